@@ -1,0 +1,1 @@
+"""Tracking of time-varying OFDM channels in PyTorch."""

@@ -1,0 +1,1 @@
+"""Modules that turn received cells into channel estimates."""

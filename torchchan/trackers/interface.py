@@ -1,0 +1,95 @@
+"""The call and the result that all trackers share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+STATE_FORMAT = 1
+
+State = dict[str, Any]
+"""Plain tensors and numbers by name, so that ``torch.load(weights_only=True)`` accepts it."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A tracker's result. A field that a tracker knows nothing about is ``None``.
+
+    Attributes:
+        channel: The estimate, ``[..., symbols, subcarriers]``.
+        variance: Its expected squared error, same shape.
+        state: Pass it to the next call to go on where this one stopped.
+        prediction: The channel as foreseen before each symbol arrived, same shape.
+        prediction_variance: The expected squared error of ``prediction``, same shape.
+        mode_probability: ``[..., symbols, modes]``.
+        doppler: Largest shift times the symbol period, ``[..., symbols]``.
+        noise_variance: E|n|² of one cell, ``[..., symbols]``.
+        ici: Leakage between subcarriers, ``[..., symbols, subcarriers, 2 * reach + 1]``. Entry
+            ``[k, reach + d]`` is the gain from sent cell ``k + d`` to received cell ``k``.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    state: State
+    prediction: Tensor | None = None
+    prediction_variance: Tensor | None = None
+    mode_probability: Tensor | None = None
+    doppler: Tensor | None = None
+    noise_variance: Tensor | None = None
+    ici: Tensor | None = None
+
+
+def pilot_cells(received: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Check a tracker's inputs and reduce them to least-squares estimates.
+
+    Args:
+        received: ``[..., symbols, subcarriers]``. A cell that is not finite counts as missing.
+        known: The sent symbols, 0 where unknown; broadcasts with ``received``.
+
+    Returns:
+        ``received / known`` and its weight ``|known|²``, both 0 where a cell is unknown or
+        missing, and both of the broadcast shape. They are in double precision if ``received`` is.
+    """
+    for name, value in (("received", received), ("known", known)):
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if not received.is_complex():
+        raise TypeError(f"received must be complex, got {received.dtype}")
+    if received.ndim < 2 or received.shape[-1] == 0:
+        raise ValueError(
+            f"received must be [..., symbols, subcarriers], got shape {tuple(received.shape)}"
+        )
+    try:
+        received, known = torch.broadcast_tensors(received, known.to(received.dtype))
+    except RuntimeError:
+        raise ValueError(
+            f"known has shape {tuple(known.shape)}, which does not broadcast with "
+            f"received's {tuple(received.shape)}"
+        ) from None
+    usable = (known != 0) & known.isfinite() & received.isfinite()
+    known = torch.where(usable, known, 1)
+    return torch.where(usable, received, 0) / known, (known * known.conj()).real * usable
+
+
+def pack_state(tracker: str, shape: torch.Size, **fields: Any) -> State:
+    """Label a tracker's state with its format, its owner and the grid ``shape`` that it follows."""
+    return {"format": STATE_FORMAT, "tracker": tracker, "grid": [*shape[:-2], shape[-1]], **fields}
+
+
+def check_state(state: State, tracker: str, shape: torch.Size | None = None) -> None:
+    """Refuse a state that ``pack_state`` did not make for this tracker and grid ``shape``."""
+    if not isinstance(state, dict) or not {"format", "tracker", "grid"} <= state.keys():
+        raise TypeError(f"state must be the .state of an earlier call, got {type(state).__name__}")
+    if state["format"] != STATE_FORMAT:
+        raise ValueError(
+            f"state has format {state['format']}, and this torchchan reads format {STATE_FORMAT}"
+        )
+    if state["tracker"] != tracker:
+        raise ValueError(f"state belongs to {state['tracker']}, not to {tracker}")
+    if shape is not None and state["grid"] != [*shape[:-2], shape[-1]]:
+        *batch, subcarriers = state["grid"]
+        raise ValueError(
+            f"state follows batch {tuple(batch)} with {subcarriers} subcarriers, "
+            f"but received has shape {tuple(shape)}"
+        )
