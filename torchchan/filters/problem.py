@@ -1,0 +1,203 @@
+"""A filtering call in the one form that both back ends take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchchan.filters import checks
+from torchchan.filters.beliefs import Gaussian, Mixture
+from torchchan.filters.steps import hermitian, whiten
+
+PerMode = Tensor | Sequence[Tensor]
+"""One tensor for all modes, or a list with one for each."""
+
+
+class Model(NamedTuple):
+    """One filter's values, as its constructor takes them. A Kalman filter has no θ."""
+
+    transition: Tensor
+    process_noise: Tensor
+    noise_scale: Tensor
+    theta: Tensor | None = None
+    output_map: Tensor | None = None
+    adapts_theta: bool = False
+
+
+class Bound(NamedTuple):
+    """A bank's H∞ terms: θ ``[..., M]``, L ``[..., M, outputs, n]``, and whose θ may yield."""
+
+    theta: Tensor
+    output_map: Tensor
+    adapts: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A bank of ``M`` modes and its data, checked and in one precision.
+
+    A single filter is a bank of one with no ``switching``. Leading axes broadcast to ``batch``,
+    and a ``T`` or ``M`` axis may have length 1, except in ``y`` and ``start``.
+    """
+
+    batch: tuple[int, ...]
+    y: Tensor  # [..., T, m]
+    H: Tensor  # [..., T, M, m, n]
+    noise: Tensor  # [..., T, M, m]
+    transition: Tensor  # [..., T, M, n, n]
+    process_noise: Tensor  # [..., T, M, n, n]
+    start: Mixture
+    switching: Tensor | None  # [..., M, M]
+    bound: Bound | None
+    whitening: Tensor | None  # [..., T], to add to the log-likelihood
+
+
+def pose(
+    models: Sequence[Model],
+    switching: Tensor | None,
+    y: Tensor,
+    H: PerMode,
+    noise_variance: Tensor | float | None,
+    state: Gaussian | Mixture | None,
+    noise_covariance: Tensor | None,
+    transition: PerMode | None,
+    process_noise: PerMode | None,
+) -> Problem:
+    """Check a call's arguments, which ``KalmanFilter.forward`` describes, and join them."""
+    if checks.tensor("y", y).ndim < 2 or y.shape[-1] == 0:
+        raise ValueError(f"y must be [..., T, m] with m at least 1, got shape {tuple(y.shape)}")
+    dtype = torch.promote_types(y.dtype, torch.complex64)
+    y = y.to(dtype)
+    steps, entries = y.shape[-2:]
+    size = models[0].transition.shape[-1]
+
+    def per_mode(name: str, value: PerMode) -> list[Tensor]:
+        if switching is None or not isinstance(value, list | tuple):
+            return [checks.tensor(name, value).to(dtype)]
+        if len(value) != len(models):
+            raise ValueError(f"{name} lists {len(value)} tensors for {len(models)} modes")
+        return [checks.tensor(name, item).to(dtype) for item in value]
+
+    def dynamics(name: str, given: PerMode | None) -> Tensor:
+        if given is None:
+            own = [getattr(model, name).to(y.device, dtype) for model in models]
+            return _stack(name, own, -3).unsqueeze(-4)
+        check = checks.square if name == "transition" else checks.covariance
+        items = [check(name, checks.numbers(name, item), size) for item in per_mode(name, given)]
+        items = [checks.with_axes(name, item, T=steps, rows=size, n=size) for item in items]
+        return _stack(name, items, -3)
+
+    maps = [checks.with_axes("H", item, T=steps, m=entries, n=size) for item in per_mode("H", H)]
+    H = _stack("H", [item.expand(*item.shape[:-2], entries, size) for item in maps], -3)
+    whitening = None
+    if (noise_variance is None) == (noise_covariance is None):
+        raise TypeError("give exactly one of noise_variance and noise_covariance")
+    if noise_covariance is not None:
+        y, H, whitening = _whitened(y, H, noise_covariance)
+        noise_variance = 1.0
+    noise = checks.non_negative("noise_variance", noise_variance).to(y.device, dtype.to_real())
+    noise = checks.with_axes("noise_variance", noise, T=steps, m=entries)
+    scale = _stack("noise_scale", [model.noise_scale.to(noise) for model in models], -1)
+    F, Q = dynamics("transition", transition), dynamics("process_noise", process_noise)
+    start = _start(state, models, switching is not None, y)
+    bound = _bound(models, y)
+    batch = checks.common_batch(
+        y=y.shape[:-2],
+        H=H.shape[:-4],
+        noise_variance=noise.shape[:-2],
+        noise_scale=scale.shape[:-1],
+        transition=F.shape[:-4],
+        process_noise=Q.shape[:-4],
+        state_mean=start.modes.mean.shape[:-2],
+        state_covariance=start.modes.covariance.shape[:-3],
+        state_probability=start.log_probability.shape[:-1],
+        switching=() if switching is None else switching.shape[:-2],
+        theta=() if bound is None else bound.theta.shape[:-1],
+        output_map=() if bound is None else bound.output_map.shape[:-3],
+    )
+    switching = None if switching is None else switching.to(noise)
+    noise = noise.unsqueeze(-2) * scale[..., None, :, None]
+    return Problem(batch, y, H, noise, F, Q, start, switching, bound, whitening)
+
+
+def _stack(name: str, items: Sequence[Tensor], axis: int) -> Tensor:
+    if len(items) == 1:
+        return items[0].unsqueeze(axis)
+    shape = checks.common_batch(**{f"{name}[{i}]": item.shape for i, item in enumerate(items)})
+    return torch.stack([item.expand(shape) for item in items], axis)
+
+
+def _whitened(y: Tensor, H: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    name, (steps, entries) = "noise_covariance", y.shape[-2:]
+    covariance = checks.covariance(name, checks.numbers(name, covariance), entries)
+    covariance = checks.with_axes(name, covariance, T=steps, rows=entries, m=entries).to(y.device)
+    checks.common_batch(y=y.shape[:-2], H=H.shape[:-4], noise_covariance=covariance.shape[:-3])
+    try:
+        y, H, offset = whiten(y.unsqueeze(-2), H, covariance.unsqueeze(-3))
+    except torch.linalg.LinAlgError:
+        raise ValueError("noise_covariance must be positive definite") from None
+    return y.squeeze(-2), H, offset.squeeze(-1)
+
+
+def _bound(models: Sequence[Model], y: Tensor) -> Bound | None:
+    if all(model.theta is None for model in models):
+        return None
+    identity = torch.eye(models[0].transition.shape[-1])
+    maps = [(identity if m.output_map is None else m.output_map).to(y) for m in models]
+    outputs = max(item.shape[-2] for item in maps)
+    maps = [torch.nn.functional.pad(item, (0, 0, 0, outputs - item.shape[-2])) for item in maps]
+    thetas = [(torch.zeros(()) if m.theta is None else m.theta).to(y.real) for m in models]
+    adapts = tuple(model.adapts_theta for model in models)
+    return Bound(_stack("theta", thetas, -1), _stack("output_map", maps, -3), adapts)
+
+
+def _start(
+    state: Gaussian | Mixture | None, models: Sequence[Model], is_bank: bool, y: Tensor
+) -> Mixture:
+    count, size = len(models), models[0].transition.shape[-1]
+    log_probability = y.real.new_zeros(count).log_softmax(-1)
+    if state is None:
+        priors = [_stationary(model.transition, model.process_noise).to(y) for model in models]
+        modes = Gaussian(y.new_zeros(count, size), _stack("transition", priors, -3))
+        return Mixture(modes, log_probability)
+    if is_bank and isinstance(state, Mixture):
+        mean, covariance = _checked(state.modes, size, y)
+        log_probability = checks.tensor("state.log_probability", state.log_probability).to(y.real)
+        counts = mean.shape[-2:-1], covariance.shape[-3:-2], log_probability.shape[-1:]
+        if any(found != (count,) for found in counts):
+            raise ValueError(f"state must hold {count} modes, got means {tuple(mean.shape)}")
+        return Mixture(Gaussian(mean, covariance), log_probability)
+    mean, covariance = _checked(state, size, y)
+    mean = mean.unsqueeze(-2).expand(*mean.shape[:-1], count, size)
+    covariance = covariance.unsqueeze(-3).expand(*covariance.shape[:-2], count, size, size)
+    return Mixture(Gaussian(mean, covariance), log_probability)
+
+
+def _checked(state: Gaussian | Mixture, size: int, y: Tensor) -> Gaussian:
+    if not isinstance(state, Gaussian):
+        raise TypeError(f"state must be a Gaussian, got {type(state).__name__}")
+    mean = checks.tensor("state.mean", state.mean).to(y)
+    covariance = checks.tensor("state.covariance", state.covariance).to(y)
+    if mean.shape[-1:] != (size,):
+        raise ValueError(f"state.mean must be [..., {size}], got shape {tuple(mean.shape)}")
+    belief = Gaussian(mean, checks.square("state.covariance", covariance, size))
+    # A full test of definiteness would cost more than a streamed step.
+    variance = belief.variance.detach()
+    if (variance < 0).any() and (variance < -1e-4 * variance.amax(-1, keepdim=True)).any():
+        raise ValueError("state.covariance has a negative variance")
+    return belief
+
+
+def _stationary(transition: Tensor, process_noise: Tensor) -> Tensor:
+    """P = F P Fᴴ + Q by doubling, or the identity where that has no solution but 0."""
+    power, total = transition.to(torch.complex128), process_noise.to(torch.complex128)
+    radius = torch.linalg.eigvals(power.detach()).abs().amax(-1)
+    settles = (radius < 1 - 1e-7)[..., None, None]
+    power = torch.where(settles, power, 0)
+    while (power.abs() > 1e-10).any():
+        total = total + power @ total @ power.mH
+        power = power @ power
+    usable = settles & (total != 0).any((-2, -1), keepdim=True)
+    return torch.where(usable, hermitian(total), torch.eye(total.shape[-1], device=total.device))
