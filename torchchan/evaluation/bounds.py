@@ -1,0 +1,150 @@
+"""The least error that any estimator can reach from pilots, on Gaussian fading."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.channels import FadingChannel
+from torchchan.ofdm.checks import number, whole
+from torchchan.ofdm.link import Channel
+from torchchan.ofdm.modem import steering
+
+MAX_UNKNOWNS = 4096
+
+
+class NoBoundError(ValueError):
+    """The bound does not apply to this channel, or is too large to compute."""
+
+
+def wiener_bound(
+    channel: FadingChannel,
+    known: Tensor,
+    noise_variance: float,
+    *,
+    horizon: int = 0,
+    slot: int = 1,
+    smooth: bool = False,
+    used: Tensor | None = None,
+) -> Tensor:
+    """The error of the conditional mean given the true statistics, through any Doppler change.
+
+    ICI is left out. A known carrier offset changes nothing.
+
+    Args:
+        channel: Rayleigh fading.
+        known: The pilots, 0 elsewhere, ``[symbols, subcarriers]``.
+        noise_variance: E|n|² of one cell.
+        horizon: Predict this many symbols ahead; 0 is the causal filter.
+        slot: Smooth within slots of this many symbols, with all earlier slots.
+        smooth: Use every symbol.
+        used: The subcarriers to average over, boolean; all by default.
+
+    Returns:
+        The mean squared error of each symbol, float64 ``[symbols]``.
+    """
+    if not isinstance(channel, FadingChannel) or channel.los_share > 0:
+        raise NoBoundError("the Wiener bound needs Rayleigh fading with the Jakes spectrum")
+    if known.ndim != 2:
+        raise ValueError(f"known must be [symbols, subcarriers], got {tuple(known.shape)}")
+    symbols, subcarriers = known.shape
+    if symbols > MAX_UNKNOWNS:
+        raise NoBoundError(f"the Wiener bound is computed for at most {MAX_UNKNOWNS} symbols")
+    times = torch.arange(symbols)
+    newest = (times // whole("slot", slot) + 1) * slot - 1 - whole("horizon", horizon, 0)
+    if smooth:
+        newest = torch.full_like(times, symbols)
+    # Below this, rounding in the covariance would outweigh the noise.
+    noise = max(number("noise_variance", noise_variance, 0), 1e-11 * channel.powers.sum().item())
+
+    basis = (steering(channel.delays, subcarriers) * channel.powers.sqrt()[:, None]).mT
+    left, gains, _ = torch.linalg.svd(basis, full_matrices=False)
+    basis = (left * gains)[:, gains > 1e-7 * gains[0]]
+    scored = basis if used is None else basis[used]
+    cost = scored.mH @ scored / len(scored)
+    heard = times[(known != 0).any(-1)]
+    if len(heard) == 0:
+        return cost.trace().real.expand(symbols)
+    weights = known[heard].cdouble().abs().square() / noise
+    correlation = channel.correlation(times)
+    visible = heard[:, None] <= newest
+
+    if torch.allclose(weights, weights[0], rtol=1e-5, atol=0):
+        # The same pilots in each symbol that has any: their eigenmodes fade independently.
+        snrs, modes = torch.linalg.eigh(basis.mH @ (weights[0, :, None] * basis))
+        costs = (modes.mH @ cost @ modes).diagonal().real
+        views = snrs.clamp_min(0).sqrt()[:, None, None, None].expand(-1, len(heard), 1, 1)
+        errors = [_posterior(correlation, heard, view, visible)[:, 0, 0] for view in views]
+        return torch.stack(errors, -1) @ costs
+    if symbols * len(cost) > MAX_UNKNOWNS:
+        raise NoBoundError(
+            f"with moving pilots the Wiener bound is computed for at most {MAX_UNKNOWNS} "
+            f"symbols × paths, got {symbols} × {len(cost)}"
+        )
+    views = torch.linalg.qr(weights.sqrt()[..., None] * basis).R
+    return torch.einsum("ij,tji->t", cost, _posterior(correlation, heard, views, visible)).real
+
+
+def _posterior(correlation: Tensor, heard: Tensor, views: Tensor, visible: Tensor) -> Tensor:
+    """The error covariance ``[symbols, n, n]`` of n white taps, seen in unit noise.
+
+    Args:
+        correlation: Of each tap, ``[symbols, symbols]``.
+        heard: The symbols with observations, ``[heard]``.
+        views: Their observation matrices, ``[heard, n, n]``.
+        visible: Which of them each symbol's estimate may use, ``[heard, symbols]``.
+    """
+    taps = views.shape[-1]
+    cross = (correlation[heard][:, None, :, None] * views[:, :, None, :]).flatten(0, 1)
+    covariance = torch.einsum("osi,sji->osj", cross[:, heard], views.conj()).flatten(1)
+    covariance.diagonal().add_(1)
+    # The Cholesky factor turns observations into innovations in time order, so a causal
+    # estimate simply leaves out the later rows.
+    factor = torch.linalg.cholesky(covariance)
+    gains = torch.linalg.solve_triangular(factor, cross.flatten(1), upper=False).view(cross.shape)
+    gains = gains * visible.repeat_interleave(taps, 0)[..., None]
+    return torch.eye(taps) - torch.einsum("oti,otj->tij", gains.conj(), gains)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The least mean squared error of each symbol, ``[symbols]``; None where none is known."""
+
+    error: Tensor | None
+
+
+class WienerBound(nn.Module):
+    """``wiener_bound`` in the place of an estimator, so that tables and figures can show it."""
+
+    def __init__(self, horizon: int = 0, slot: int = 1, smooth: bool = False) -> None:
+        super().__init__()
+        self.horizon, self.slot, self.smooth = horizon, slot, smooth
+
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        statistics: Channel,
+        noise_variance: float,
+        used: Tensor,
+    ) -> Bound:
+        """The bound, averaged over the pilot patterns on the leading axes of ``known``."""
+        patterns = known.abs().reshape(-1, *received.shape[-2:])
+        if torch.allclose(patterns, patterns[0]):
+            patterns = patterns[:1]
+        try:
+            errors = [
+                wiener_bound(
+                    statistics,  # type: ignore[arg-type]
+                    pattern,
+                    noise_variance,
+                    horizon=self.horizon,
+                    slot=self.slot,
+                    smooth=self.smooth,
+                    used=used,
+                )
+                for pattern in patterns
+            ]
+        except NoBoundError:
+            return Bound(None)
+        return Bound(torch.stack(errors).mean(0))
