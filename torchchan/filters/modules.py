@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
+import torch
 from torch import Tensor, nn
 
-from torchchan.filters import checks, recursion
+from torchchan.filters import backends, checks, recursion
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
 from torchchan.filters.parameters import Fixed, Positive, Semidefinite, Stable, Stochastic
 from torchchan.filters.problem import Model, PerMode, pose
@@ -49,10 +50,16 @@ class _Filter(nn.Module):
         """
         if backend not in ("auto", "torch"):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
-        problem = pose(
-            *self._bank(), y, H, noise_variance, state, noise_covariance, transition, process_noise
+        # Tracing would unroll the time loop and trip over numba. The decorator form of disable
+        # would load the compiler for everyone.
+        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        return run(
+            backend, y, H, noise_variance, state, noise_covariance, transition, process_noise
         )
-        result = recursion.run(problem, self._smooths)
+
+    def _run(self, backend: str, *arguments: Any) -> FilterResult:
+        problem = pose(*self._bank(), *arguments)
+        result = (backends if backend == "auto" else recursion).run(problem, self._smooths)
         if problem.whitening is not None:
             result = replace(result, log_likelihood=result.log_likelihood + problem.whitening)
         if problem.switching is None:

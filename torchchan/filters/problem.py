@@ -1,7 +1,6 @@
 """A filtering call in the one form that both back ends take."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -34,8 +33,7 @@ class Bound(NamedTuple):
     adapts: tuple[bool, ...]
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """A bank of ``M`` modes and its data, checked and in one precision.
 
     A single filter is a bank of one with no ``switching``. Leading axes broadcast to ``batch``,

@@ -1,0 +1,87 @@
+"""How lane functions and kernels are compiled, cached on disk and run on several cores."""
+
+import contextlib
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from numba.core.caching import FunctionCache
+
+# A thread takes about as long to start as this many vector operations.
+_WORK_PER_THREAD = 1_000_000
+
+
+def lane_function(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls. It cannot allocate NumPy arrays."""
+    return numba.njit(
+        function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+    )
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like ``lane_function``, for one so short that a call would cost more than its body."""
+    compiled = lane_function(function)
+    compiled.targetoptions["forceinline"] = True
+    return compiled
+
+
+class _Cache(FunctionCache):
+    """numba's cache notices changes to a kernel's own file, but not to the steps that it calls."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        folders = {Path(__file__).parent, Path(inspect.getfile(self._py_func)).parent}
+        files = sorted(path for folder in folders for path in folder.glob("*.py"))
+        sources = b"".join(path.read_bytes() for path in files if b"kernels" in path.read_bytes())
+        return super()._index_key(signature, codegen), hashlib.sha256(sources).hexdigest()
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # A full disk should cost the next start its speed, not this call its result.
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    compiled = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    # numba tries the package's folder, then the user's cache, and raises if neither is writable.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+def launch(compiled: Any, count: int, cost: int, *arguments: Any) -> list[Any]:
+    """Run ``compiled(begin, end, *arguments)`` over ``range(count)`` on PyTorch's share of cores.
+
+    The threads last only for the call, so there is no pool for a forked process to inherit.
+
+    Args:
+        compiled: A ``kernel``.
+        count: The number of independent tasks.
+        cost: Roughly the number of vector operations in one task.
+        arguments: Passed on to every share.
+
+    Returns:
+        What each share returned.
+    """
+    threads = max(1, min(torch.get_num_threads(), count, count * cost // _WORK_PER_THREAD))
+
+    def share(index: int) -> Any:
+        # Unlikely modes and vanishing variances go subnormal, which is slow on many CPUs.
+        was_flushing = sys.float_info.min / 2 == 0
+        torch.set_flush_denormal(True)
+        try:
+            return compiled(count * index // threads, count * (index + 1) // threads, *arguments)
+        finally:
+            torch.set_flush_denormal(was_flushing)
+
+    if threads == 1:
+        return [share(0)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(share, range(1, threads))
+        return [share(0), *others]
