@@ -33,9 +33,11 @@ def run(problem: Problem, smooth: bool) -> FilterResult:
     result = None
     if _fits_kernel(problem):
         # Importing numba takes a while, and users of other devices never need it.
-        from torchchan.filters.kernels import calls
+        from torchchan.filters.kernels import calls, operators
 
         if not (torch.is_grad_enabled() and any(t.requires_grad for t in _tensors(problem))):
             result = calls.run(problem, smooth)
+        elif problem.switching is None and problem.bound is None and not smooth:
+            result = operators.run(problem)
     # The kernel only notices an infeasible θ; the recursion finds the limit to report.
     return recursion.run(problem, smooth) if result is None else result

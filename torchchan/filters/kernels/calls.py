@@ -1,12 +1,14 @@
 """From a problem's tensors to the fused kernel and back."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
+from torchchan.filters.kernels.backward import differentiate_groups
 from torchchan.filters.kernels.compiling import launch
 from torchchan.filters.kernels.forward import filter_groups
 from torchchan.filters.kernels.lanes import VECTOR_BYTES
@@ -15,28 +17,34 @@ from torchchan.filters.problem import Problem
 from torchchan.filters.steps import IMPOSSIBLE
 
 
-class Layout:
-    """Lays out one call's tensors as the kernels' series."""
+_AXES = "T.", "TM..", "TM.", "TM..", "TM..", "M.", "M.."
 
-    def __init__(self, batch: tuple[int, ...], y: Tensor, modes: int, size: int) -> None:
-        self.batch, self.items = batch, np.arange(math.prod(batch))
-        self.real = np.dtype(np.float32 if y.dtype == torch.complex64 else np.float64)
+
+class _Layout:
+    """Lays out one problem's tensors as the kernels' series."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.batch, self.items = problem.batch, np.arange(math.prod(problem.batch))
+        self.real = np.dtype(np.float32 if problem.y.dtype == torch.complex64 else np.float64)
         self.absent = Series(np.empty((1, 1, 1, 0), self.real), self.items)
-        length, entries = y.shape[-2:]
+        mean, covariance = problem.start.modes
+        (self.length, entries), (modes, size) = problem.y.shape[-2:], mean.shape[-2:]
         self.groups = -(-len(self.items) * self.real.itemsize // VECTOR_BYTES)
-        self.cost = length * modes * (6 * size**2 * (entries + 2 * size) + 100)
+        self.cost = self.length * modes * (6 * size**2 * (entries + 2 * size) + 100)
         # Enough steps to fill whole tiles, but few enough for a chunk to stay in the cache.
-        self.chunk = max(1, min(length, 16, 512 // (entries * size)))
+        self.chunk = max(1, min(self.length, 16, 512 // (entries * size)))
+        data = problem.y, problem.H, problem.noise, problem.transition, problem.process_noise
+        self.tensors = *data, mean, covariance
+        self.inputs = tuple(map(self.read, self.tensors, _AXES))
 
-    def read(self, tensor: Tensor, inner: int, timed: bool = True) -> Series:
-        """From ``[..., T, modes]``, or ``[..., modes]`` if not timed, and ``inner`` axes more."""
-        array = tensor.numpy(force=True)
-        if not timed:
-            array = array[(..., None, *[slice(None)] * (inner + 1))]
-        leading = array.ndim - inner - 2
-        if 0 in array.strides[:leading]:
-            array = array[tuple(slice(None if step else 1) for step in array.strides[:leading])]
-        own, (steps, modes) = array.shape[:leading], array.shape[leading : leading + 2]
+    def read(self, tensor: Tensor, axes: str) -> Series:
+        """``axes`` has a letter for each axis after the batch: T for time, M for modes, or a dot."""
+        array, leading = tensor.numpy(force=True), tensor.ndim - len(axes)
+        strides = array.strides[: leading + ("T" in axes)]
+        if 0 in strides:
+            array = array[tuple(slice(None if stride else 1) for stride in strides)]
+        own = array.shape[:leading]
+        steps, modes = (array.shape[leading + axes.index(a)] if a in axes else 1 for a in "TM")
         values = np.ascontiguousarray(array).reshape(math.prod(own), steps, modes, -1)
         rows = self.items
         # With one row, the kernel does not look at the items' rows.
@@ -44,50 +52,60 @@ class Layout:
             rows = np.broadcast_to(np.arange(len(values)).reshape(own), self.batch).flatten()
         return Series(values.view(self.real), rows)
 
-    def write(self, steps: int | None, *shape: int, is_complex: bool) -> tuple[Tensor, Series]:
-        """A new tensor ``[*batch, steps, *shape]``, or without ``steps``, and its series."""
+    def write(self, *shape: int, timed: bool, is_complex: bool) -> tuple[Tensor, Series]:
+        """A new tensor ``[*batch, *shape]``, whose first axis there may be time, and its series."""
         dtype = np.result_type(self.real, np.complex64) if is_complex else self.real
         # NumPy asks for huge pages, which spares a large result most of its page faults.
-        array = np.empty((*self.batch, *([] if steps is None else [steps]), *shape), dtype)
-        values = array.reshape(len(self.items), steps or 1, 1, -1).view(self.real)
+        array = np.empty((*self.batch, *shape), dtype)
+        values = array.reshape(len(self.items), shape[0] if timed else 1, 1, -1).view(self.real)
         return torch.from_numpy(array), Series(values, self.items)
+
+    def launch(self, compiled: Any, *arguments: Any) -> list[Any]:
+        return launch(compiled, self.groups, self.cost, self.length, self.chunk, *arguments)
 
 
 def run(problem: Problem, smooth: bool) -> FilterResult | None:
     """What ``recursion.run`` returns for a problem that is not empty; None if θ is infeasible."""
-    (mean, covariance), log_probability = problem.start
-    length, (count, size) = problem.y.shape[-2], mean.shape[-2:]
-    layout = Layout(problem.batch, problem.y, count, size)
-    inputs = [
-        layout.read(problem.y.unsqueeze(-2), 1),
-        layout.read(problem.H, 2),
-        layout.read(problem.noise, 1),
-        layout.read(problem.transition, 2),
-        layout.read(problem.process_noise, 2),
-        layout.read(mean, 1, timed=False),
-        layout.read(covariance, 2, timed=False),
-        *[layout.absent] * 3,
-    ]
+    layout = _Layout(problem)
+    length, (count, size) = layout.length, problem.start.modes.mean.shape[-2:]
     outputs = [
-        layout.write(length, size, is_complex=True),
-        layout.write(length, size, is_complex=False),
-        layout.write(length, is_complex=False),
-        layout.write(None, count, size, is_complex=True),
-        layout.write(None, count, size, size, is_complex=True),
-        layout.write(None, count, is_complex=False),
+        layout.write(length, size, timed=True, is_complex=True),
+        layout.write(length, size, timed=True, is_complex=False),
+        layout.write(length, timed=True, is_complex=False),
+        layout.write(count, size, timed=False, is_complex=True),
+        layout.write(count, size, size, timed=False, is_complex=True),
+        layout.write(count, timed=False, is_complex=False),
     ]
+    log_probability = log_switching = bound = layout.absent
     if problem.switching is not None:
-        inputs[7] = layout.read(log_probability, 0, timed=False)
-        inputs[8] = layout.read(problem.switching.log().clamp_min(IMPOSSIBLE), 1, timed=False)
-        outputs.append(layout.write(length, count, is_complex=False))
-        outputs.append(layout.write(length, count, size, is_complex=True))
+        log_probability = layout.read(problem.start.log_probability, "M")
+        log_switching = layout.read(problem.switching.log().clamp_min(IMPOSSIBLE), "M.")
+        outputs.append(layout.write(length, count, timed=True, is_complex=False))
+        outputs.append(layout.write(length, count, size, timed=True, is_complex=True))
     if problem.bound is not None:
         rows = problem.bound.theta.sqrt()[..., None, None] * problem.bound.output_map
-        inputs[9] = layout.read(rows, 2, timed=False)
+        bound = layout.read(rows, "M..")
     tensors, series = zip(*outputs, strict=True)
     series += (layout.absent,) * (8 - len(series))
-    arguments = tuple(inputs), series, layout.chunk, smooth
-    if not all(launch(filter_groups, layout.groups, layout.cost, *arguments)):
+    inputs = *layout.inputs, log_probability, log_switching, bound
+    if not all(layout.launch(filter_groups, inputs, series, smooth)):
         return None
-    state = Mixture(Gaussian(*tensors[3:5]), tensors[5])
-    return FilterResult(*tensors[:3], state, *tensors[6:])
+    mean, variance, evidence, end_mean, end_covariance, end_probability, *per_mode = tensors
+    state = Mixture(Gaussian(end_mean, end_covariance), end_probability)
+    return FilterResult(mean, variance, evidence, state, *per_mode)
+
+
+def differentiate(problem: Problem, given: list[Tensor], wanted: list[bool]) -> list[Tensor]:
+    """What ``operators.kalman_adjoint`` returns."""
+    layout = _Layout(problem)
+    seeds = tuple(map(layout.read, given, ("T.", "T.", "T", "M.", "M..")))
+    found, series = [], [layout.absent] * len(wanted)
+    for index, source in enumerate(layout.tensors):
+        if wanted[index]:
+            axes = _AXES[index]
+            gradient, series[index] = layout.write(
+                *source.shape[-len(axes) :], timed="T" in axes, is_complex=source.is_complex()
+            )
+            found.append((gradient, source.shape))
+    layout.launch(differentiate_groups, layout.inputs, seeds, tuple(series))
+    return [gradient.sum_to_size(shape) for gradient, shape in found]

@@ -10,26 +10,21 @@ from torchchan.filters.kernels.blocks import (
     release,
     vectors,
 )
-from torchchan.filters.kernels.compiling import inlined, kernel
+from torchchan.filters.kernels.compiling import kernel
 from torchchan.filters.kernels.gaussian import condition, copy, hedge, new_work, predict, smooth
 from torchchan.filters.kernels.lanes import real
 from torchchan.filters.kernels.mixture import merge_variance, mix, reweigh
-from torchchan.filters.kernels.transfer import Series, load, store
-
-
-@inlined
-def axes(series: Series, chunk: int) -> tuple[int, int]:
-    """The time and mode axes of a block that holds a chunk of ``series``."""
-    return min(series.values.shape[1], chunk), series.values.shape[2]
+from torchchan.filters.kernels.transfer import Series, axes, load, store
 
 
 @kernel
 def filter_groups(
     first_group: int,
     end_group: int,
+    length: int,
+    chunk: int,
     inputs: tuple[Series, ...],
     outputs: tuple[Series, ...],
-    chunk: int,
     smoothing: bool,
 ) -> bool:
     """Filter groups of batch items, one item to a lane, moving ``chunk`` steps at a time.
@@ -40,14 +35,13 @@ def filter_groups(
     start_means, start_covariances, start_probabilities, switchings, bounds = inputs[5:]
     out_means, out_variances, out_evidence, end_means, end_covariances = outputs[:5]
     end_probabilities, out_probabilities, out_mode_means = outputs[5:]
-    _, length, _, entries = ys.values.shape
     _, _, count, size = start_means.values.shape
-    entries, size = entries // 2, size // 2
+    entries, size = ys.values.shape[3] // 2, size // 2
     mixing, hedged_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
 
     pool = new_pool(ys.values)
     work = new_work(pool, size)
-    y = complex_block(pool, (chunk, entries))
+    y = complex_block(pool, (axes(ys, chunk)[0], entries))
     H = complex_block(pool, (*axes(maps, chunk), entries, size))
     noise = real_block(pool, (*axes(noises, chunk), noises.values.shape[3]))
     F = complex_block(pool, (*axes(transitions, chunk), size, size))

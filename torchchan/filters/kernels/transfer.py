@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchchan.filters.kernels.blocks import Block
-from torchchan.filters.kernels.compiling import lane_function
+from torchchan.filters.kernels.compiling import inlined, lane_function
 from torchchan.filters.kernels.lanes import LanesType, precision, shuffle, splat
 
 
@@ -24,6 +24,12 @@ class Series(NamedTuple):
 
     values: np.ndarray
     rows: np.ndarray
+
+
+@inlined
+def axes(series: Series, chunk: int) -> tuple[int, int]:
+    """The time and mode axes of a block that holds a chunk of ``series``."""
+    return min(series.values.shape[1], chunk), series.values.shape[2]
 
 
 def _transposed(builder: ir.IRBuilder, tile: list[ir.Value]) -> list[ir.Value]:
