@@ -57,7 +57,7 @@ class FadingChannel:
     Args:
         doppler: The largest shift times the symbol period: one value, or one for each stretch.
         delays: In samples, on or off the grid.
-        powers: Linear; equal by default.
+        powers: Linear; equal shares of 1 by default.
         changes: The symbols at which the second and later ``doppler`` values begin.
         k_factor: The first path's line-of-sight power over its scattered power; ``inf`` gives a
             path that does not fade.
@@ -78,12 +78,7 @@ class FadingChannel:
         normalize: bool = True,
     ) -> None:
         self.schedule = DopplerSchedule(doppler, changes)
-        self.delays = _per_path("delays", delays)
-        self.powers = _per_path("powers", [1.0] * len(delays) if powers is None else powers)
-        if len(self.powers) != len(self.delays):
-            raise ValueError(f"got {len(self.delays)} delays but {len(self.powers)} powers")
-        if self.powers.sum() == 0:
-            raise ValueError("powers must not all be 0")
+        self.delays, self.powers = per_path(delays, powers)
         if normalize:
             self.powers = self.powers / self.powers.sum()
         self.los_share = (
@@ -135,7 +130,20 @@ class FadingChannel:
         }
 
 
-def _per_path(name: str, values: Sequence[float]) -> Tensor:
+def per_path(delays: Sequence[float], powers: Sequence[float] | None) -> tuple[Tensor, Tensor]:
+    """Check a delay profile and return it as two float64 ``[paths]``; no powers means equal."""
+    times = _numbers("delays", delays)
+    levels = (
+        torch.full_like(times, 1 / len(times)) if powers is None else _numbers("powers", powers)
+    )
+    if len(levels) != len(times):
+        raise ValueError(f"got {len(times)} delays but {len(levels)} powers")
+    if levels.sum() == 0:
+        raise ValueError("powers must not all be 0")
+    return times, levels
+
+
+def _numbers(name: str, values: Sequence[float]) -> Tensor:
     values = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(values, Sequence) or not 1 <= len(values) <= MAX_PATHS:
         raise ValueError(f"{name} must be a list of 1 to {MAX_PATHS} numbers")

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchchan.channels import FadingChannel
 from torchchan.ofdm.checks import number, whole
 from torchchan.ofdm.link import Channel
-from torchchan.ofdm.modem import steering
+from torchchan.priors.profile import KnownProfile
 
 MAX_UNKNOWNS = 4096
 
@@ -57,9 +57,8 @@ def wiener_bound(
     # Below this, rounding in the covariance would outweigh the noise.
     noise = max(number("noise_variance", noise_variance, 0), 1e-11 * channel.powers.sum().item())
 
-    basis = (steering(channel.delays, subcarriers) * channel.powers.sqrt()[:, None]).mT
-    left, gains, _ = torch.linalg.svd(basis, full_matrices=False)
-    basis = (left * gains)[:, gains > 1e-7 * gains[0]]
+    profile = KnownProfile(channel.delays.tolist(), channel.powers.tolist())
+    basis = profile.modes(subcarriers, floor=1e-7 * noise)
     scored = basis if used is None else basis[used]
     cost = scored.mH @ scored / len(scored)
     heard = times[(known != 0).any(-1)]

@@ -89,6 +89,12 @@ class ResourceGrid:
         if not self.used.any():
             raise ValueError(f"guard {list(guard)} leaves none of {subcarriers} subcarriers")
 
+    @property
+    def pilot_energy(self) -> float:
+        """One stream's pilot energy, averaged over the used cells after the preamble."""
+        pilots = self.pilots
+        return pilots.power * len(pilots.symbols) / (pilots.period * pilots.spacing * self.streams)
+
     def layout(
         self, symbols: int, start: int = 0, dtype: torch.dtype = torch.complex64
     ) -> tuple[Tensor, Tensor]:

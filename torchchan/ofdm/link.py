@@ -217,8 +217,9 @@ class Link(nn.Module):
     def truth(self, channel: Channel) -> dict[str, Any]:
         """What an estimator may be told about this link over ``channel``.
 
-        It adds ``noise_variance`` to the channel's own facts, and ``noise_and_ici``, which also
-        counts the power that Jakes fading leaks between subcarriers in the time domain.
+        It adds ``noise_variance`` to the channel's own facts; ``noise_and_ici``, which also
+        counts the power that Jakes fading leaks between subcarriers in the time domain; and
+        ``pilot_energy``, which any receiver knows.
         """
         facts = channel.truth()
         leaked = 0.0
@@ -229,4 +230,8 @@ class Link(nn.Module):
             kept = (torch.special.bessel_j0(angles) * (size - lags)).sum().item() / size**2
             leaked = max(1 - kept, 0.0) * sum(facts["powers"]) * self.grid.streams
         noise = self.noise_variance
-        return {**facts, "noise_variance": noise, "noise_and_ici": noise + leaked}
+        return facts | {
+            "noise_variance": noise,
+            "noise_and_ici": noise + leaked,
+            "pilot_energy": self.grid.pilot_energy,
+        }
