@@ -1,0 +1,64 @@
+"""Failures on the command line: a few lines that name the cause, and a non-zero exit."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hydra.errors import MissingConfigException
+
+_FULL_ERROR = "HYDRA_FULL_ERROR"
+_MOST_LINES = 6
+
+
+def explain(error: BaseException) -> str:
+    """The cause of ``error`` in a few lines."""
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"unknown {group}: {name!r}; choose from {', '.join(error.options)}"
+    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+        return "out of memory: lower batch, symbols or link.subcarriers"
+    if unknown := re.match(r"Could not override '(.+?)'\.", str(error)):
+        return (
+            f"unknown key {unknown[1]!r}: --cfg job lists the keys, "
+            f"and +{unknown[1]}=... adds one that is not listed"
+        )
+    noise = ("reference_type=", "object_type=", "See https://")
+    lines = [line for line in str(error).splitlines() if line.strip()]
+    lines = [line[:400] for line in lines if not line.strip().startswith(noise)][:_MOST_LINES]
+    kind = type(error).__name__
+    if kind == "OverrideParseException":
+        lines = [f"cannot read {getattr(error, 'override', '')!r} as key=value", *lines]
+    elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
+        if not type(error).__module__.startswith(("hydra", "omegaconf")):
+            lines = [f"{kind}: " + "\n".join(lines), f"{_FULL_ERROR}=1 shows where it happened."]
+    return "\n".join(lines) or kind
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    """Wrap a command. With ``HYDRA_FULL_ERROR=1`` set, errors keep their traceback."""
+    if os.environ.get(_FULL_ERROR) == "1":
+        yield
+        return
+    # This makes Hydra pass errors on, where it would print its own traceback and exit.
+    os.environ[_FULL_ERROR] = "1"
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            yield
+    except KeyboardInterrupt:
+        print("interrupted; the same command with the same output_dir resumes", file=sys.stderr)
+        raise SystemExit(130) from None
+    except Exception as error:
+        print(f"error: {explain(error)}", file=sys.stderr)
+        raise SystemExit(1) from None
+    finally:
+        del os.environ[_FULL_ERROR]
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

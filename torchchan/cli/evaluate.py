@@ -1,0 +1,51 @@
+"""``torchchan-evaluate``: run an experiment, or track a recording."""
+
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchchan.cli.errors import explain, short_errors
+
+
+def main() -> None:
+    """Run the command line in ``sys.argv``."""
+    with short_errors():
+        hydra.main("pkg://torchchan.conf", "evaluate", version_base="1.3")(job)()
+
+
+def job(config: DictConfig) -> None:
+    """One run, or one job of a sweep."""
+    settings = HydraConfig.get()
+    output_dir = Path(settings.runtime.output_dir)
+    if settings.mode != RunMode.MULTIRUN:
+        _evaluate(config, output_dir)
+        return
+    from torchchan.evaluation.sweeps import FAILURE
+
+    (output_dir / FAILURE).unlink(missing_ok=True)
+    try:
+        _evaluate(config, output_dir)
+    except Exception as error:
+        (output_dir / FAILURE).write_text(explain(error) + "\n", encoding="utf-8")
+        print(f"job {settings.job.num} failed: {explain(error)}", file=sys.stderr)
+        raise
+
+
+def _evaluate(config: DictConfig, output_dir: Path) -> None:
+    # Imports wait until here so that --help and a mistyped key answer at once.
+    if config.merge is not None:
+        from torchchan.evaluation.sweeps import merge_sweep
+
+        merge_sweep(Path(str(config.merge)), output_dir)
+    elif config.data is not None:
+        from torchchan.evaluation.recording import evaluate_recording
+
+        evaluate_recording(config, output_dir)
+    else:
+        from torchchan.evaluation.experiment import run_experiment
+
+        run_experiment(config, output_dir)

@@ -1,0 +1,4 @@
+defaults: [kalman, _self_]
+
+label: H∞
+theta: 0.5

@@ -1,0 +1,4 @@
+_target_: torchchan.trackers.imm.IMMTracker
+label: IMM
+smooth: false
+constellation: null

@@ -1,0 +1,3 @@
+_target_: torchchan.trackers.LMSTracker
+label: LMS
+step: 0.5

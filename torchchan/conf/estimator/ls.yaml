@@ -1,0 +1,2 @@
+_target_: torchchan.trackers.LSTracker
+label: LS

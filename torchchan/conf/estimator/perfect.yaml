@@ -1,0 +1,3 @@
+_target_: torchchan.trackers.PerfectTracker
+label: Perfect CSI
+inputs: {channel: channel, ici: ici}

@@ -1,0 +1,3 @@
+_target_: torchchan.trackers.RLSTracker
+label: RLS
+forgetting: 0.6

@@ -1,0 +1,48 @@
+defaults:
+  - _self_
+  - estimator: imm
+  - link: comb
+  - channel: speed_change
+  - experiment: default
+  - override hydra/help: evaluate
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+
+snr: [0, 5, 10, 15, 20]  # dB; one value or a list
+symbols: 600             # in each run
+runs: 32                 # at each point; the most, if stop is set
+batch: 16                # runs simulated at once
+stop:
+  errors: null           # stop a point once every BER rests on this many bit errors,
+  width: null            # or once every interval in dB is at most this wide
+
+data: null               # a recording to track, in place of a simulation
+variable: null           # which array of the file
+axes: null               # its axes, from batch, antenna, time, subcarrier and tap
+tones: null              # its subcarrier indices, if uneven
+align: null              # whether each symbol has its own gain, phase and timing
+
+merge: null              # the output_dir of a sweep to join into one report
+only: null               # the studies to run; all if null
+
+# An experiment fills these.
+estimators: {}
+metrics: {}
+studies: {}
+tables: {}
+figures: {}
+claims: {}
+
+# Each point of a simulation fills this, for the estimators that are told.
+truth: null
+
+hydra:
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  output_subdir: null

@@ -1,0 +1,33 @@
+app_name: torchchan-evaluate
+header: Track OFDM channels, simulated or recorded, beside baselines and the Wiener bound.
+footer: ""
+template: |
+  ${hydra.help.header}
+
+  Usage: torchchan-evaluate [GROUP=CHOICE ...] [KEY=VALUE ...]
+         In a checkout, python evaluate.py is the same command.
+
+  Examples
+    estimator=imm                            a link whose Doppler jumps mid-run
+    estimator=kalman snr=[0,10,20] runs=64   another tracker, SNRs and sample size
+    link=slot channel=tdl channel.speed=60   pilots twice a slot, TDL-C at 60 m/s
+    link.antennas=4 link.streams=2           MIMO
+    link.domain=time                         real ICI and ISI
+    runs=5000 stop.errors=1000               stop each point at 1,000 bit errors
+    estimator=imm data=FILE                  track your recording; writes estimate.npy
+    -m seed=0,1,2 output_dir=DIR             a sweep; then merge=DIR joins it
+
+  Groups
+  $APP_CONFIG_GROUPS
+  Keys
+    output_dir=DIR    where results.json, results.csv and the figures go; giving an
+                      interrupted run's DIR again resumes it
+    snr, symbols, runs, batch, seed, stop.errors, stop.width
+    link.*, channel.*, estimator.*    settings of the chosen link, channel and estimator
+    only=[STUDY]      run a part of an experiment
+    variable=NAME     with data: which array of the file
+    axes=[...]        with data: from batch, antenna, time, subcarrier and tap
+    tones=[...]       with data: uneven subcarrier indices
+    align=true        with data: each symbol has its own gain, phase and timing
+
+  --cfg job prints every key with its value. --hydra-help lists Hydra's own flags.

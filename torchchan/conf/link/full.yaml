@@ -1,0 +1,4 @@
+# Every cell is a pilot, as in channel sounding.
+defaults: [comb, _self_]
+
+pilots: {spacing: 1}

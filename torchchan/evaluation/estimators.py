@@ -1,0 +1,98 @@
+"""An estimator as a config names it, with a record of all that it is told."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
+from torch import nn
+
+from torchchan.evaluation.configs import Tree, build, lookup, references
+from torchchan.ofdm import Frame
+
+_OWN_KEYS = ("label", "inputs", "told")
+# None marks what every receiver knows.
+_WORDS = {
+    "doppler": "Doppler",
+    "delays": "delay profile",
+    "powers": "delay profile",
+    "noise_variance": "noise",
+    "noise_and_ici": "noise",
+    "snr": "noise",
+    "sent": "sent symbols",
+    "bits": "sent symbols",
+    "channel": "true channel",
+    "ici": "true channel",
+    "paths": "true channel",
+    "statistics": "true statistics",
+    "pilot_energy": None,
+}
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A tracker with its place in tables.
+
+    Attributes:
+        tracker: The module.
+        label: Its name in tables and figures.
+        inputs: For each keyword of its call, the ``Frame`` field that goes there.
+        given: The truth that its config takes, in words.
+    """
+
+    tracker: nn.Module
+    label: str
+    inputs: dict[str, str]
+    given: tuple[str, ...]
+
+    def __call__(self, frame: Frame) -> Any:
+        """Run the tracker on those fields of ``frame`` that it may see."""
+        for field in self.inputs.values():
+            if not isinstance(field, str) or not hasattr(frame, field):
+                raise ValueError(f"it needs {field!r}, which this link does not provide")
+        inputs = {keyword: getattr(frame, field) for keyword, field in self.inputs.items()}
+        return self.tracker(inputs.pop("received"), inputs.pop("known"), **inputs)
+
+    def told(self, observed: frozenset[str] = Frame.observed) -> str:
+        """All that it gets beyond the ``observed`` fields, in words; empty if nothing."""
+        hidden = [field for field in self.inputs.values() if field not in observed]
+        words = [*(_WORDS.get(field, field) for field in hidden), *self.given]
+        return ", ".join(dict.fromkeys(word for word in words if word))
+
+
+def build_estimator(config: DictConfig, key: str = "estimator", **options: Any) -> Estimator:
+    """Build the estimator at ``key``, in evaluation mode. ``options`` go to its constructor."""
+    tree = cast(Tree, OmegaConf.to_container(config))
+    section = lookup(tree, key)
+    if not isinstance(section, dict):
+        raise ValueError(f"{key} must be a section with a _target_, got {section!r}")
+    if not tree.get("truth"):
+        lacking = [
+            f"{key}.{name}"
+            for name, value in section.items()
+            if any(source.startswith("truth.") for source in references(tree, value))
+        ]
+        if lacking:
+            raise ValueError(
+                f"{section.get('label', key)} is told facts that only a simulation has: "
+                f"set {', '.join(lacking)}, or choose estimator=imm"
+            )
+    resolved = cast(Tree, OmegaConf.to_container(OmegaConf.select(config, key), resolve=True))
+    label, inputs, declared = (resolved.pop(name, None) for name in _OWN_KEYS)
+    label = str(label or key.rpartition(".")[2])
+    tracker = build(f"estimator {label}", resolved, **options)
+    if not isinstance(tracker, nn.Module):
+        raise TypeError(f"estimator {label} must be an nn.Module, got {type(tracker).__name__}")
+
+    # A key that also feeds the channel is as true as the channel's own.
+    shared = {name for name in references(tree, tree.get("channel")) if not _is_public(name)}
+    given = [declared] if isinstance(declared, str) else list(declared or ())
+    for source in references(tree, section):
+        if source.split(".")[0] in ("truth", "channel", "snr") or source in shared:
+            name = source.rpartition(".")[2]
+            given.append(_WORDS.get(name, name.replace("_", " ")))
+    inputs = {"received": "received", "known": "known", **(inputs or {})}
+    return Estimator(tracker.eval(), label, inputs, tuple(filter(None, given)))
+
+
+def _is_public(key: str) -> bool:
+    return key == "symbols" or (key.startswith("link.") and key != "link.snr")

@@ -1,0 +1,129 @@
+"""From a signal to one figure with a 95% confidence interval."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchchan.evaluation.configs import choose
+from torchchan.ofdm.checks import number
+
+CONFIDENCE = 0.95
+STATISTICS = ("mean", "median", "max", "envelope", "share_above")
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One column of the results; docs/evaluate.md describes each key."""
+
+    signal: str | dict[str, Any]
+    label: str = ""
+    window: list[int | None] | None = None
+    index: int | None = None
+    statistic: str = "mean"
+    threshold: float | None = None
+    delay: bool = False
+    scale: str = "linear"
+
+    def __post_init__(self) -> None:
+        choose("statistic", self.statistic, STATISTICS)
+        choose("scale", self.scale, ("linear", "log", "db"))
+        if self.delay or self.statistic == "share_above":
+            number("threshold", self.threshold)
+        if self.delay and self.statistic in ("envelope", "share_above"):
+            raise ValueError(f"a delay has a mean, a median or a max, but no {self.statistic}")
+        window = [None, None] if self.window is None else self.window
+        if not isinstance(window, list) or len(window) != 2:
+            raise ValueError(f"window must be [first, end], got {window!r}")
+        if not all(edge is None or isinstance(edge, int) for edge in window):
+            raise ValueError(f"window must hold symbol numbers or null, got {window!r}")
+
+    @property
+    def symbols(self) -> slice:
+        """The window."""
+        return slice(*(self.window or [None]))
+
+
+class Tally:
+    """What a metric keeps of a stream of batches: two numbers a run and a few a symbol."""
+
+    def __init__(self, metric: Metric) -> None:
+        self.metric = metric
+        self.runs: list[np.ndarray] = []
+        self.totals = self.counts = torch.zeros(())
+        self.peaks = torch.tensor(-math.inf)
+
+    def add(self, signal: Tensor | tuple[Tensor, Tensor]) -> None:
+        """Take in one batch."""
+        metric = self.metric
+        totals, counts = signal if isinstance(signal, tuple) else (signal, torch.ones(()))
+        if not isinstance(totals, Tensor) or totals.ndim not in (2, 3) or totals.is_complex():
+            raise ValueError(f"signal {metric.signal} is not a real [runs, symbols, ...] tensor")
+        totals, counts = totals.double(), counts.double().expand(totals.shape)
+        if metric.index is not None:
+            if totals.ndim != 3 or not -totals.shape[2] <= metric.index < totals.shape[2]:
+                raise ValueError(f"signal {metric.signal} has no index {metric.index}")
+            totals, counts = totals[..., metric.index], counts[..., metric.index]
+        self.totals, self.counts = self.totals + totals.sum(0), self.counts + counts.sum(0)
+        self.peaks = torch.maximum(self.peaks, (totals / counts).amax(0))
+        if totals.ndim == 3:
+            return
+        symbols = totals.shape[1]
+        totals, counts = totals[:, metric.symbols], counts[:, metric.symbols]
+        if totals.shape[1] == 0:
+            raise ValueError(f"window {metric.window} holds none of the {symbols} symbols")
+        if metric.delay:
+            waited = (totals / counts > metric.threshold).cumsum(1).eq(0).sum(1)  # type: ignore[operator]
+            totals, counts = waited[:, None].double(), torch.ones_like(counts[:, :1])
+        self.runs.append(torch.stack([totals.sum(1), counts.sum(1)]).numpy())
+
+    def trace(self) -> Tensor:
+        """The mean or the peak over runs at each symbol, ``[symbols]`` or ``[symbols, k]``."""
+        peak = self.metric.statistic in ("max", "envelope")
+        values = self.peaks if peak else self.totals / self.counts
+        return 10 * values.log10() if self.metric.scale == "db" else values
+
+    def total(self) -> float:
+        """The sum over all runs and the window, such as the number of bit errors."""
+        return float(sum(batch[0].sum() for batch in self.runs))
+
+    def summary(self) -> tuple[float, float, float]:
+        """The figure, and the ends of its interval; NaN for what does not exist."""
+        if not self.runs:
+            return math.nan, math.nan, math.nan
+        totals, counts = np.concatenate(self.runs, 1)
+        with np.errstate(all="ignore"):
+            figures = np.array(self._summarize(totals, counts))
+            value, low, high = 10 * np.log10(figures) if self.metric.scale == "db" else figures
+        return float(value), float(low), float(high)
+
+    def _summarize(self, totals: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:
+        metric, runs, values = self.metric, len(totals), totals / counts
+        tail = (1 - CONFIDENCE) / 2
+        if metric.statistic == "max":
+            return values.max(), math.nan, math.nan
+        if metric.statistic == "envelope":
+            return self.peaks[metric.symbols].mean().item(), math.nan, math.nan
+        if metric.statistic == "share_above":
+            # A run that has gone NaN is lost too.
+            test = stats.binomtest(int((~(values <= metric.threshold)).sum()), runs)
+            return test.statistic, *test.proportion_ci(CONFIDENCE, "wilson")
+        if metric.statistic == "median":
+            rank, ordered = int(stats.binom.ppf(tail, runs, 0.5)), np.sort(values)
+            ends = (ordered[rank - 1], ordered[-rank]) if rank else (math.nan, math.nan)
+            return np.median(values), *ends
+        mean = totals.sum() / counts.sum()
+        if mean == 0 and metric.signal == "ber":
+            return 0.0, 0.0, -math.log(1 - CONFIDENCE) / counts.sum()
+        if runs < 2:
+            return mean, math.nan, math.nan
+        # Errors within a run come in bursts, so the run is the independent sample.
+        spread = (totals - mean * counts).std(ddof=1) / counts.mean() / math.sqrt(runs)
+        half = stats.t.ppf(1 - tail, runs - 1) * spread
+        if metric.scale == "linear":
+            return mean, mean - half, mean + half
+        return mean, mean * np.exp(-half / mean), mean * np.exp(half / mean)

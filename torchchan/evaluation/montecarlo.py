@@ -1,0 +1,125 @@
+"""The one evaluation loop: draw a batch, run every estimator on it, tally, and stop when sure."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from torchchan.evaluation.bounds import Bound
+from torchchan.evaluation.configs import build
+from torchchan.evaluation.estimators import Estimator, build_estimator
+from torchchan.evaluation.metrics import Tally
+from torchchan.evaluation.results import Row, plain
+from torchchan.evaluation.signals import Signal, Trial, find_signal
+from torchchan.evaluation.studies import Point
+from torchchan.ofdm import Link
+from torchchan.ofdm.link import Channel
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A point's objects, built from its config."""
+
+    config: DictConfig
+    link: Link
+    channel: Channel
+    estimators: dict[str, Estimator]
+    signals: dict[str, Signal]
+
+
+def set_up(point: Point) -> Setup:
+    """Build the link and the channel, then the estimators, which may be told their ``truth``."""
+    config = OmegaConf.create(point.config)
+    # A tracker with random initial weights must not depend on which points ran before it.
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(_seed(config.seed, 0))
+        link = build("link", _section(config, "link"))
+        channel = build("channel", _section(config, "channel"))
+        config.truth = link.truth(channel)
+        estimators = {key: build_estimator(config, f"estimators.{key}") for key in point.estimators}
+    metrics = (point.metrics | point.traces).values()
+    signals = {str(metric.signal): find_signal(metric.signal) for metric in metrics}
+    return Setup(config, link, channel, estimators, signals)
+
+
+@torch.no_grad()
+def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Row]]:
+    """Simulate one point, calling ``advance`` with each batch's runs.
+
+    A batch's draws depend only on the seed and its number. So all estimators and all points of a
+    sweep see the same ones, whatever ran before and in whichever process.
+
+    Returns:
+        Its ``rows``, one for each estimator, and its ``traces``.
+    """
+    setup = set_up(point)
+    config, metrics = setup.config, point.metrics | point.traces
+    power = sum(config.truth.powers)
+    tallies = {
+        key: {name: Tally(metric) for name, metric in metrics.items()} for key in setup.estimators
+    }
+    bounds: dict[str, Bound] = {}
+    runs = 0
+    for batch, first in enumerate(range(0, config.runs, config.batch), 1):
+        size = min(config.batch, config.runs - first)
+        generator = torch.Generator().manual_seed(_seed(config.seed, batch))
+        frame = setup.link(setup.channel, size, config.symbols, generator)
+        for key, estimator in setup.estimators.items():
+            try:
+                started = time.perf_counter()
+                estimate = bounds.get(key) or estimator(frame)
+                trial = Trial(setup.link, frame, estimate, power, time.perf_counter() - started)
+                signals = {name: signal(trial) for name, signal in setup.signals.items()}
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"estimator {estimator.label} at {point.name}: {error}") from error
+            if isinstance(estimate, Bound):
+                bounds[key] = estimate
+            for tally in tallies[key].values():
+                if (values := signals[str(tally.metric.signal)]) is not None:
+                    tally.add(values)
+        runs += size
+        advance(size)
+        if _sure([tally for each in tallies.values() for tally in each.values()], config.stop):
+            advance(config.runs - runs)
+            break
+
+    rows, traces, labels = [], [], []
+    for key, estimator in setup.estimators.items():
+        label = f"{estimator.label} ({key})" if estimator.label in labels else estimator.label
+        labels.append(label)
+        head = {"study": point.study, "estimator": label, "key": key}
+        head |= {"told": estimator.told(frame.observed), **point.axes}
+        row = head | {"runs": runs}
+        for name in point.metrics:
+            row[name], row[f"{name}_low"], row[f"{name}_high"] = tallies[key][name].summary()
+        rows.append(row)
+        for name in point.traces:
+            if (values := tallies[key][name].trace()).ndim:
+                traces.append(head | {"metric": name, "values": values})
+    return plain({"rows": rows, "traces": traces})
+
+
+def _section(config: DictConfig, key: str) -> Any:
+    section = config[key]
+    return OmegaConf.to_container(section, resolve=True) if OmegaConf.is_dict(section) else section
+
+
+def _seed(seed: int, stream: int) -> int:
+    return int(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0])
+
+
+def _sure(tallies: list[Tally], stop: DictConfig) -> bool:
+    """Whether every BER has enough errors, or every mean in dB a narrow enough interval."""
+    means = [tally for tally in tallies if tally.runs and tally.metric.statistic == "mean"]
+    if stop.errors is not None:
+        errors = [tally.total() for tally in means if tally.metric.signal == "ber"]
+        if errors and min(errors) >= stop.errors:
+            return True
+    if stop.width is not None:
+        ends = [tally.summary() for tally in means if tally.metric.scale == "db" and tally.total()]
+        return bool(ends) and all(high - low <= stop.width for _, low, high in ends)
+    return False

@@ -1,0 +1,58 @@
+"""The tables, figures and claims that an experiment's config declares."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+from rich.console import Console
+
+from torchchan.evaluation.claims import Claim
+from torchchan.evaluation.configs import parse
+from torchchan.evaluation.figures import FigureSpec
+from torchchan.evaluation.metrics import Metric
+from torchchan.evaluation.results import write_results
+from torchchan.evaluation.studies import Point
+from torchchan.evaluation.tables import TableSpec, claims_table
+
+
+class Report:
+    """Reads and checks the declarations at once, so that a slip shows before a long run."""
+
+    def __init__(self, config: DictConfig, points: list[Point]) -> None:
+        def section(key: str) -> Any:
+            return OmegaConf.to_container(config[key], resolve=True)
+
+        self.config = config
+        self.tables = [parse(TableSpec, f"tables.{k}", v) for k, v in section("tables").items()]
+        self.figures = {
+            k: parse(FigureSpec, f"figures.{k}", v) for k, v in section("figures").items()
+        }
+        self.claims = [parse(Claim, f"claims.{k}", v) for k, v in section("claims").items()]
+        parts: list[Any] = [*self.tables, *self.figures.values(), *self.claims]
+        for part in parts:
+            part.check_names(config)
+        self.metrics: dict[str, dict[str, Metric]] = {
+            point.study: point.metrics | point.traces for point in points
+        }
+
+    def write(self, output_dir: Path, results: dict[str, Any], console: Console) -> dict[str, Any]:
+        """Draw the figures, write the results files and print the tables.
+
+        Args:
+            output_dir: Where the files go.
+            results: ``rows``, ``traces``, the swept keys as ``axes``, and any further sections.
+            console: Where the tables go.
+        """
+        rows, axes = results["rows"], results["axes"]
+        names = ["results.json", "results.csv"]
+        for name, figure in self.figures.items():
+            if figure.draw(output_dir / f"{name}.png", results, self.metrics):
+                names.append(f"{name}.png")
+        claims = [claim.judge(rows) for claim in self.claims]
+        results = write_results(output_dir, self.config, **{"claims": claims} | results)
+        for table in self.tables:
+            console.print(table.render(rows, axes, self.metrics.get(table.study, {})))
+        if results["claims"]:
+            console.print(claims_table(results["claims"]))
+        console.print(f"Wrote {', '.join(names)} to {output_dir}", markup=False, soft_wrap=True)
+        return results
