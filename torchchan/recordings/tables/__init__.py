@@ -1,0 +1,1 @@
+"""Text tables as MATLAB, NumPy, pandas and spreadsheets write them."""

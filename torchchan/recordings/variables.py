@@ -1,0 +1,165 @@
+"""Chooses the arrays to track among those in a file, and makes them complex."""
+
+import math
+import re
+
+import numpy as np
+
+from torchchan.recordings.containers import Catalogue, Stored, part_fields
+from torchchan.recordings.contents import Contents, check_size, quote, spell
+
+PARTS = ("pairs", "halves", "real")
+LISTED = 12
+REAL_NAME = re.compile(r"(?P<stem>.*?)(?P<joint>^|[._])(?P<word>real|re|Real|Re)")
+IMAGINARY_WORD = {"real": "imag", "re": "im", "Real": "Imag", "Re": "Im"}
+
+
+def choose(
+    format: str, catalogue: Catalogue, variable: str | None, parts: str | None
+) -> tuple[str, Contents]:
+    """Load the array that ``variable`` names, or the obvious one, with those that go with it."""
+    catalogue = _with_parts_joined(catalogue)
+    name = _obvious(catalogue) if variable is None else _named(catalogue, variable)
+    group, dot, leaf = name.rpartition(".")
+    beside = {
+        role: group + dot + role
+        for role in ("received", "known", "sent", "channel")
+        if group + dot + role in catalogue and role != leaf
+    }
+    if leaf in ("known", "sent", "channel") or "received" in beside:
+        beside = {}  # They describe another array than the one that was asked for.
+    if "known" not in beside:
+        beside.pop("sent", None)
+        if leaf == "received" and variable is None:
+            raise ValueError(
+                f"it has 'received' but no 'known' with the pilots; it holds {_list(catalogue)}. "
+                "If 'received' holds channel estimates, give variable=received"
+            )
+
+    received = make_complex(quote(name), _load(name, catalogue[name]), parts)
+    contents = Contents(format, received)
+    for role, other in beside.items():
+        values = _load(other, catalogue[other])
+        # Pilots may well be real, so they are split into parts only if their shape says so.
+        split = not catalogue[name].is_complex and values.shape[-1:] == catalogue[name].shape[-1:]
+        setattr(contents, role, make_complex(quote(other), values, parts if split else "real"))
+    if "known" in beside:
+        contents.notes.append(f"Took {quote(name)} with the pilots in {quote(beside['known'])}.")
+        if catalogue[beside["known"]].dtype == bool:
+            contents.notes.append("'known' is a mask, so every pilot is taken to be 1.")
+    else:
+        which = "the array" if list(catalogue) == ["array"] else quote(name)
+        why = ", the only candidate," if variable is None and len(catalogue) > 1 else ""
+        contents.notes.append(f"Took {which}{why} as noisy channel estimates.")
+    if scoring := [quote(beside[role]) for role in ("sent", "channel") if role in beside]:
+        contents.notes.append(f"Kept from the tracker, for scoring: {' and '.join(scoring)}.")
+    return name, contents
+
+
+def make_complex(what: str, values: np.ndarray, parts: str | None) -> np.ndarray:
+    """Return complex ``values``, joining real ones along the last axis as ``parts`` says."""
+    if fields := part_fields(values.dtype):
+        return join(values[fields[0]], values[fields[1]])
+    if values.dtype.kind == "c":
+        return values.astype(np.complex64 if values.itemsize == 8 else np.complex128, copy=False)
+    if parts is None:
+        raise ValueError(
+            f"{what} holds real numbers only, and a channel is complex. Say what they are: "
+            "parts=pairs (real, imaginary, real, imaginary, ...), parts=halves (all real parts, "
+            "then all imaginary parts) or parts=real (no imaginary part)"
+        )
+    if parts == "real":
+        return join(values, np.zeros((), values.dtype))
+    width = values.shape[-1] if values.ndim else 1
+    if width % 2:
+        raise ValueError(f"parts={parts} needs an even count of columns, but {what} has {width}")
+    if width == 2:
+        return join(values[..., 0], values[..., 1])
+    if parts == "pairs":
+        return join(values[..., 0::2], values[..., 1::2])
+    return join(values[..., : width // 2], values[..., width // 2 :])
+
+
+def join(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Make complex values in the precision of their parts."""
+    double = real.dtype.itemsize > 4
+    check_size("the array", real.shape, 16 if double else 8)
+    joined = np.empty(real.shape, np.complex128 if double else np.complex64)
+    joined.real, joined.imag = real, imaginary
+    return joined
+
+
+def _with_parts_joined(catalogue: Catalogue) -> Catalogue:
+    """List ``h_re`` and ``h_im``, or ``h.real`` and ``h.imag``, as one array ``h``."""
+    joined = dict(catalogue)
+    for name, real in catalogue.items():
+        if not (match := REAL_NAME.fullmatch(name)):
+            continue
+        other = match["stem"] + match["joint"] + IMAGINARY_WORD[match["word"]]
+        stem, imaginary = match["stem"] or "array", catalogue.get(other)
+        if imaginary is None or imaginary.shape != real.shape or stem in catalogue:
+            continue
+        if {real.dtype.kind, imaginary.dtype.kind} <= set("iuf"):
+
+            def load(real: Stored = real, imaginary: Stored = imaginary) -> np.ndarray:
+                return join(real.load(), imaginary.load())
+
+            joined[stem] = Stored(real.shape, np.dtype(complex), load)
+            del joined[name], joined[other]
+    return joined
+
+
+def _obvious(catalogue: Catalogue) -> str:
+    if len(catalogue) == 1:
+        return next(iter(catalogue))
+    arrays = {name: stored for name, stored in catalogue.items() if math.prod(stored.shape) > 1}
+    candidates = [name for name in catalogue if name.rpartition(".")[2] == "received"]
+    if not candidates and any(name.rpartition(".")[2] == "known" for name in catalogue):
+        raise ValueError(
+            f"it has 'known' but no 'received'. Name the received cells with variable=NAME; "
+            f"it holds {_list(catalogue)}"
+        )
+    candidates = (
+        candidates
+        or [name for name, stored in arrays.items() if stored.is_complex]
+        or [name for name, stored in arrays.items() if stored.dtype.kind in "iuf"]
+    )
+    if not candidates:
+        raise ValueError(f"it has no array of numbers; it holds {_list(catalogue)}")
+    if len(candidates) > 1:
+        listed = _list({name: catalogue[name] for name in candidates})
+        raise ValueError(f"several arrays could be meant: {listed}. Choose one with variable=NAME")
+    return candidates[0]
+
+
+def _named(catalogue: Catalogue, variable: str) -> str:
+    wanted = variable.strip("/").replace("/", ".")
+    if wanted in catalogue:
+        return wanted
+    if matches := [name for name in catalogue if name.startswith(wanted + ".")]:
+        return _obvious({name: catalogue[name] for name in matches})
+    matches = [name for name in catalogue if name.endswith("." + wanted)]
+    if len(matches) != 1:
+        problem = "fits several arrays" if matches else "is not in the file"
+        raise ValueError(f"variable={variable} {problem}; it holds {_list(catalogue)}")
+    return matches[0]
+
+
+def _load(name: str, stored: Stored) -> np.ndarray:
+    if stored.dtype.hasobject:
+        raise ValueError(
+            f"{quote(name)} holds pickled objects, which could run code and are never loaded. "
+            "Save plain arrays, with numpy.savez for several"
+        )
+    if not stored.is_complex and stored.dtype.kind not in "biuf":
+        raise ValueError(f"{quote(name)} holds {quote(str(stored.dtype))}, not numbers")
+    return np.asarray(stored.load())
+
+
+def _list(catalogue: Catalogue) -> str:
+    entries = [
+        f"{quote(name)} ({'pickled objects' if stored.dtype.hasobject else spell(stored.shape)})"
+        for name, stored in list(catalogue.items())[:LISTED]
+    ]
+    more = f" and {len(catalogue) - LISTED:,} more" if len(catalogue) > LISTED else ""
+    return (", ".join(entries) or "no arrays") + more
