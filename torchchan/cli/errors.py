@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hydra.errors import MissingConfigException
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf.errors import OmegaConfBaseException
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _MOST_LINES = 6
+_EXPECTED = (ValueError, TypeError, OSError, ImportError, HydraException, OmegaConfBaseException)
 
 
 def explain(error: BaseException) -> str:
@@ -32,9 +34,8 @@ def explain(error: BaseException) -> str:
     kind = type(error).__name__
     if kind == "OverrideParseException":
         lines = [f"cannot read {getattr(error, 'override', '')!r} as key=value", *lines]
-    elif not isinstance(error, ValueError | TypeError | OSError | ImportError):
-        if not type(error).__module__.startswith(("hydra", "omegaconf")):
-            lines = [f"{kind}: " + "\n".join(lines), f"{_FULL_ERROR}=1 shows where it happened."]
+    elif not isinstance(error, _EXPECTED):
+        lines = [f"{kind}: " + "\n".join(lines), f"{_FULL_ERROR}=1 shows where it happened."]
     return "\n".join(lines) or kind
 
 
@@ -50,8 +51,8 @@ def short_errors() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             yield
-    except KeyboardInterrupt:
-        print("interrupted; the same command with the same output_dir resumes", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print("; ".join(["interrupted", *map(str, interrupt.args)]), file=sys.stderr)
         raise SystemExit(130) from None
     except Exception as error:
         print(f"error: {explain(error)}", file=sys.stderr)

@@ -48,4 +48,8 @@ def _evaluate(config: DictConfig, output_dir: Path) -> None:
     else:
         from torchchan.evaluation.experiment import run_experiment
 
-        run_experiment(config, output_dir)
+        try:
+            run_experiment(config, output_dir)
+        except KeyboardInterrupt:
+            again = f"to resume, run the same command with output_dir={config.output_dir}"
+            raise KeyboardInterrupt(again) from None

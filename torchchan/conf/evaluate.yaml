@@ -14,7 +14,7 @@ seed: 0
 snr: [0, 5, 10, 15, 20]  # dB; one value or a list
 symbols: 600             # in each run
 runs: 32                 # at each point; the most, if stop is set
-batch: 16                # runs simulated at once
+batch: null              # runs simulated at once; if null, as many as fit in little memory
 stop:
   errors: null           # stop a point once every BER rests on this many bit errors,
   width: null            # or once every interval in dB is at most this wide
@@ -24,6 +24,8 @@ variable: null           # which array of the file
 axes: null               # its axes, from batch, antenna, time, subcarrier and tap
 tones: null              # its subcarrier indices, if uneven
 align: null              # whether each symbol has its own gain, phase and timing
+parts: null              # how real numbers form complex ones: pairs, halves or real
+decimal: null            # a text table's decimal mark, if in doubt: point or comma
 
 merge: null              # the output_dir of a sweep to join into one report
 only: null               # the studies to run; all if null

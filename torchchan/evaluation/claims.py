@@ -26,6 +26,15 @@ class Operand:
     def selection(self) -> Selection:
         return Selection(study=self.study, estimators=[self.estimator], where=self.where)
 
+    def rows(self, rows: Sequence[Row]) -> list[Row]:
+        """The selected rows, or none if a value that ``where`` lists was not run."""
+        picked = self.selection.pick(rows)
+        for key, wanted in self.where.items():
+            found = [row[key] for row in picked]
+            if wanted not in found and isinstance(wanted, list):
+                picked = picked if all(value in found for value in wanted) else []
+        return picked
+
 
 @dataclass(frozen=True, kw_only=True)
 class Claim:
@@ -90,10 +99,10 @@ class Claim:
 
     def _measure(self, rows: Sequence[Row]) -> list[Any]:
         first, *others = self.operands
-        points = first.selection.pick(rows)
+        points = first.rows(rows)
         values = [row[first.metric] for row in points]
         for other in others:
-            sides = [row[other.metric] for row in other.selection.pick(rows)]
+            sides = [row[other.metric] for row in other.rows(rows)]
             sides *= len(values) if len(sides) == 1 else 1
             if len(sides) != len(values):
                 return []

@@ -12,7 +12,7 @@ from torchchan.ofdm import Frame
 _OWN_KEYS = ("label", "inputs", "told")
 # None marks what every receiver knows.
 _WORDS = {
-    "doppler": "Doppler",
+    "doppler": "largest Doppler",
     "delays": "delay profile",
     "powers": "delay profile",
     "noise_variance": "noise",
@@ -50,6 +50,8 @@ class Estimator:
             if not isinstance(field, str) or not hasattr(frame, field):
                 raise ValueError(f"it needs {field!r}, which this link does not provide")
         inputs = {keyword: getattr(frame, field) for keyword, field in self.inputs.items()}
+        if not inputs["known"].any():
+            raise ValueError("the link has no pilots in these symbols")
         return self.tracker(inputs.pop("received"), inputs.pop("known"), **inputs)
 
     def told(self, observed: frozenset[str] = Frame.observed) -> str:

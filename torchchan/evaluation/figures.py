@@ -74,7 +74,7 @@ class FigureSpec:
     def draw(
         self, path: Path, results: dict[str, Any], studies: dict[str, dict[str, Metric]]
     ) -> bool:
-        """Save the figure if it has any data, and say whether it had; ``studies`` has the metrics."""
+        """Save the figure if it has data, and say whether it had. ``studies`` has the metrics."""
         panels = [(p, entries) for p in self.parsed_panels() if (entries := p.entries(results))]
         if not panels:
             return False
@@ -83,11 +83,15 @@ class FigureSpec:
         looks = _Looks(results["rows"])
         with style.figure(path, max(4.2 * columns, 9), 1.2 + 3.2 * lines) as figure:
             legend: dict[str, Any] = {}
+            scales: dict[tuple[str, ...], Axes] = {}
             for place, (panel, entries) in enumerate(panels, 1):
-                plot = figure.add_subplot(lines, columns, place)
                 metrics = studies[panel.study]
                 first = metrics[panel.metrics[0]]
-                plot.set_ylabel(panel.y_label or first.label or panel.metrics[0])
+                y_label = panel.y_label or first.label or panel.metrics[0]
+                scale = (y_label, first.scale, panel.x, str(panel.y_limits))
+                plot = figure.add_subplot(lines, columns, place, sharey=scales.get(scale))
+                scales.setdefault(scale, plot)
+                plot.set_ylabel(y_label)
                 draw = _against_time if panel.x == "time" else _against_sweep
                 x_label, title = draw(plot, panel, entries, results["axes"], metrics, looks)
                 plot.set_xlabel(panel.x_label or x_label)

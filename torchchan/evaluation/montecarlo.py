@@ -19,6 +19,9 @@ from torchchan.evaluation.studies import Point
 from torchchan.ofdm import Link
 from torchchan.ofdm.link import Channel
 
+_BATCH_BYTES = 2**24
+_MOST_RUNS = 64
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -63,9 +66,9 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
         key: {name: Tally(metric) for name, metric in metrics.items()} for key in setup.estimators
     }
     bounds: dict[str, Bound] = {}
-    runs = 0
-    for batch, first in enumerate(range(0, config.runs, config.batch), 1):
-        size = min(config.batch, config.runs - first)
+    runs, most = 0, config.batch or _batch_size(setup)
+    for batch, first in enumerate(range(0, config.runs, most), 1):
+        size = min(most, config.runs - first)
         generator = torch.Generator().manual_seed(_seed(config.seed, batch))
         frame = setup.link(setup.channel, size, config.symbols, generator)
         for key, estimator in setup.estimators.items():
@@ -101,6 +104,13 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
             if (values := tallies[key][name].trace()).ndim:
                 traces.append(head | {"metric": name, "values": values})
     return plain({"rows": rows, "traces": traces})
+
+
+def _batch_size(setup: Setup) -> int:
+    """As many runs as keep a batch's largest tensor small. A trial run sizes up any link."""
+    frame = setup.link(setup.channel, 1, setup.config.symbols, torch.Generator())
+    tensors = [value for value in vars(frame).values() if isinstance(value, torch.Tensor)]
+    return max(1, min(_MOST_RUNS, _BATCH_BYTES // max(tensor.nbytes for tensor in tensors)))
 
 
 def _section(config: DictConfig, key: str) -> Any:

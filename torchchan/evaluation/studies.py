@@ -114,7 +114,7 @@ def read_metric(config: DictConfig, name: str) -> Metric:
 
 
 def _estimators(study: Study, tree: Tree) -> list[str]:
-    """The study's estimators. One that repeats an earlier one, as ``estimator=ls`` can, runs once."""
+    """The study's estimators, less any that repeats an earlier one, as ``estimator=ls`` does."""
     distinct: dict[str, Any] = {}
     for key in _listed(study.estimators or list(tree["estimators"])):
         section = lookup(tree, f"estimators.{choose('estimator', key, tree['estimators'])}")
@@ -127,7 +127,8 @@ def _check_sizes(config: DictConfig) -> None:
     number("snr", config.snr)
     whole("seed", config.seed, 0)
     whole("runs", config.runs, 1, MAX_RUNS)
-    whole("batch", config.batch, 1, MAX_RUNS)
+    if config.batch is not None:
+        whole("batch", config.batch, 1, MAX_RUNS)
     whole("symbols", config.symbols, 1, 2**25)
     for key, value in config.stop.items():
         if value is not None:

@@ -99,20 +99,20 @@ def _variance(name: str, value: Tensor | float, like: Tensor) -> Tensor:
 
 def _solve(matrix: Tensor, cells: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Unbiased LMMSE for y = H x + n: ``matrix`` ``[..., m, n]``, the others ``[..., m, 1]``."""
-    limits = torch.finfo(noise.dtype)
-    dtype = torch.promote_types(matrix.dtype, cells.dtype)
-    # Forming Hᴴ H squares the condition number, which single precision cannot afford.
-    matrix, cells = matrix.cdouble(), cells.cdouble()
+    dtype, size = torch.promote_types(matrix.dtype, cells.dtype), matrix.shape[-1]
+    if size > 1:
+        # Forming Hᴴ H squares the condition number, which single precision cannot afford.
+        matrix, cells = matrix.cdouble(), cells.cdouble()
     power = (matrix.real.square() + matrix.imag.square()).sum(-1, keepdim=True)
-    weighted = matrix.conj() / (noise + 1e-13 * power).clamp_min(limits.tiny)
+    precision = 1 / (noise + 1e-13 * power).clamp_min(torch.finfo(noise.dtype).tiny)
+    weighted = matrix.conj() * precision
     matched = (weighted * cells).sum(-2)
-    if matrix.shape[-1] == 1:
-        error = 1 / (1 + (weighted * matrix).real.sum(-2))
-        symbols = error * matched
-    else:
-        identity = torch.eye(matrix.shape[-1], device=matrix.device)
-        covariance = torch.linalg.inv_ex(weighted.mT @ matrix + identity).inverse
-        error = covariance.diagonal(dim1=-2, dim2=-1).real.clamp_min(0)
-        symbols = (covariance @ matched[..., None])[..., 0]
+    if size == 1:
+        variance = 1 / (power * precision).sum(-2).clamp_min(1e-12)
+        return matched * variance, variance
+    identity = torch.eye(size, device=matrix.device)
+    covariance = torch.linalg.inv_ex(weighted.mT @ matrix + identity).inverse
+    error = covariance.diagonal(dim1=-2, dim2=-1).real.clamp_min(0)
     gain = (1 - error).clamp_min(1e-12)
-    return (symbols / gain).to(dtype), (error / gain).to(noise.dtype)
+    symbols = (covariance @ matched[..., None])[..., 0] / gain
+    return symbols.to(dtype), (error / gain).to(noise.dtype)

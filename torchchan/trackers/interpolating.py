@@ -101,7 +101,9 @@ class _Interpolating(nn.Module):
             for step, parts in enumerate(zip(*(x.unbind(-2) for x in lines), strict=True), start):
                 heard = (weight[..., step, :] > 0).any(-1, keepdim=True)
                 memory = memory | {"age": memory["age"] + 1}
-                if heard.any():
+                if heard.all():
+                    memory = self._update(memory, _Lines(*parts), weight[..., step, :])
+                elif heard.any():
                     updated = self._update(memory, _Lines(*parts), weight[..., step, :])
                     memory = {key: torch.where(heard, updated[key], memory[key]) for key in memory}
                 channel[..., step, :], variance[..., step, :] = memory["value"], _variance(memory)

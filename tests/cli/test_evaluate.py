@@ -1,0 +1,121 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from torchchan.cli.evaluate import main
+from torchchan.evaluation import experiment
+
+SMALL = ["estimator=lms", "symbols=16", "runs=3", "snr=[5,15]"]
+NO_FIGURES = ["~figures.snr", "~figures.time"]
+
+
+@pytest.fixture
+def command(monkeypatch, tmp_path, capsys):
+    """Run the command in this process, and return its exit status and what it printed."""
+
+    def run(*arguments, folder="out"):
+        monkeypatch.setattr(
+            sys, "argv", ["evaluate", *arguments, f"output_dir={tmp_path / folder}"]
+        )
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code, *capsys.readouterr()
+        return 0, *capsys.readouterr()
+
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    return run
+
+
+def load(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_a_run_writes_its_files_and_a_narrow_table(command, tmp_path):
+    status, table, _ = command(*SMALL)
+    files = {file.name for file in (tmp_path / "out").iterdir()}
+    assert (status, files) == (0, {"results.json", "results.csv", "snr.png", "time.png"})
+    assert {"format", "config", "seed", "versions", "rows"} <= load(tmp_path / "out").keys()
+    assert "Wiener bound [2]" in table
+    assert "[2] told: true statistics" in table
+
+
+def test_help_lists_the_choices(command):
+    status, text, _ = command("--help")
+    assert status in (0, None)
+    assert all(word in text for word in ("kalman", "scattered", "tdl", "data=FILE"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("estimator=kalmann", "unknown estimator: 'kalmann'; choose from"),
+        ("snrr=3", "unknown key 'snrr'"),
+        ("snr=[1,", "cannot read"),
+        ("snr=loud", "snr must be a number"),
+        ("snr=[]", "snr must list"),
+        ("snr=1,2", "--multirun"),
+        ("runs=-1", "runs must be at least 1"),
+        ("symbols=1000000000000", "symbols must be at most"),
+        ("symbols=30000000", "over the limit"),
+        ("link.subcarriers=1000000000", "subcarriers must be at most"),
+        ("link.pilots.spacing=0", "pilots.spacing must be at least 1"),
+        ("link.pilots.symbols=[]", "no pilots"),
+        ("link.constellation=8psk", "constellation must be one of"),
+        ("link.prefix=2", "exceeds the prefix"),
+        ("channel.doppler=-1", "doppler must be at least 0"),
+        ("estimator=hinf estimator.theta=1e6", "largest feasible"),
+        ("estimator=kalman estimator.noise_variance=-1", "noise_variance must be at least 0"),
+        ("+estimator.colour=red", "colour"),
+        ("tables.main.metrics=[bre]", "did you mean 'ber'"),
+        ("only=other", "unknown study"),
+        ("merge=nowhere", "no multirun.yaml"),
+    ],
+)
+def test_bad_input_gets_a_short_error_and_no_results(command, tmp_path, arguments, cause):
+    status, _, message = command(*SMALL, *arguments.split())
+    assert status == 1
+    assert cause in message
+    assert len(message.splitlines()) < 9
+    assert not list(tmp_path.rglob("results.*"))
+
+
+def test_ctrl_c_leaves_earlier_results_whole(command, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    command(*SMALL, *NO_FIGURES)
+    earlier = load(tmp_path / "out")
+    monkeypatch.setattr(experiment, "run_point", interrupt)
+    status, _, message = command(*SMALL, "seed=1")
+    assert status == 130
+    assert f"output_dir={tmp_path / 'out'}" in message
+    assert load(tmp_path / "out") == earlier
+
+
+def test_merging_joins_the_jobs_and_lists_those_that_failed(command, tmp_path):
+    assert command("-m", *SMALL, "channel.doppler=0.01,-1,0.1", "~figures.time")[0] == 1
+    status, text, _ = command(f"merge={tmp_path / 'out'}", folder="merged")
+    merged = load(tmp_path / "merged")
+    assert status == 0
+    assert "Job 1 (channel.doppler=-1) failed: channel: doppler must be at least 0" in text
+    assert [failure["job"] for failure in merged["failed"]] == [1]
+    fast = [row for row in merged["rows"] if row.pop("channel.doppler") == 0.1]
+    assert fast == load(tmp_path / "out" / "2")["rows"]
+    assert (tmp_path / "merged" / "snr.png").exists()
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_launcher_changes_no_result(command, tmp_path, launcher):
+    pytest.importorskip(launcher.removesuffix("_local"))
+    arguments = ["-m", *SMALL, *NO_FIGURES, "seed=0,1"]
+    command(*arguments, folder="plain")
+    script = Path(__file__).parents[2] / "evaluate.py"
+    line = [sys.executable, script, *arguments, f"hydra/launcher={launcher}", "output_dir=launched"]
+    subprocess.run(line, cwd=tmp_path, check=True, capture_output=True)
+    for job in "01":
+        assert load(tmp_path / "launched" / job)["rows"] == load(tmp_path / "plain" / job)["rows"]
