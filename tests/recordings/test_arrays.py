@@ -111,6 +111,22 @@ def test_damage_gives_a_value_error_or_an_array_and_never_a_crash(tmp_path, name
     assert refused > 20
 
 
+@pytest.mark.parametrize(
+    ("name", "sound", "damaged"),
+    [
+        ("v7.3", b"\x34\xff\x03\0\0imag", b"\x34\xff\x00\0\0imag"),
+        ("mat", struct.pack("2i", 9, 1280), struct.pack("2i", 99, 1280)),
+        ("pt dict", H[3].tobytes(), H[4].tobytes()),
+    ],
+    ids=["parts overlap", "unknown type", "checksum"],
+)
+def test_damage_that_a_library_would_miss_or_crash_on_is_refused(tmp_path, name, sound, damaged):
+    WRITERS[name](path := tmp_path / "data.bin")
+    path.write_bytes(path.read_bytes().replace(sound, damaged))
+    with pytest.raises(ValueError, match=r"data\.bin: damaged"):
+        read(path)
+
+
 def test_several_candidates_are_listed_and_variable_picks_one(tmp_path):
     scipy.io.savemat(tmp_path / "data.mat", {"a": {"h": H}, "b": {"h": 2 * H, "g": 3 * H}})
     with pytest.raises(ValueError, match=r"'a.h' \(20 × 8\).*'b.g'.*variable="):

@@ -111,6 +111,9 @@ def open_pt(path: Path) -> Iterator[Catalogue]:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             _check_archive(archive, path)
+            # PyTorch writes checksums, unless told not to, but never reads them.
+            if any(member.CRC for member in archive.infolist()) and archive.testzip():
+                raise ValueError("damaged: a checksum does not match")
     try:
         with path.open("rb") as file:
             tree = torch.load(file, map_location="cpu", weights_only=True)
@@ -172,6 +175,10 @@ def _load_dataset(name: str, dataset: Any, reverse: bool) -> np.ndarray:
     check_size(name, dataset.shape, dataset.dtype.itemsize)
     if dataset.external or dataset.is_virtual:
         raise ValueError(f"the values of {name} lie in other files; copy them into this one")
+    dtype = dataset.dtype
+    if sum(dtype[field].itemsize for field in dtype.names or ()) > dtype.itemsize:
+        # HDF5 would write past the end of its buffer.
+        raise ValueError(f"damaged: the real and imaginary parts of {name} overlap")
     if dataset.chunks:
         check_size(f"a chunk of {name}", dataset.chunks, dataset.dtype.itemsize)
         counts = zip(dataset.shape, dataset.chunks, strict=True)

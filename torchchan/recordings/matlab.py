@@ -120,7 +120,7 @@ def _check_matrix(read: Callable[[int], bytes], size: int, order: str, depth: in
         whole = not matrices and len(lengths) == (7 if flags & COMPLEX_FLAG else 6)
     else:
         whole = matrices + len(lengths) > 3 and math.prod(shape) <= size
-    if not whole:
+    if not whole or len(shape) < 2:
         raise ValueError(f"damaged: a header promises shape {spell(shape[:8])}, more than it holds")
 
 

@@ -27,7 +27,9 @@ template: |
     only=[STUDY]      run a part of an experiment
     variable=NAME     with data: which array of the file
     axes=[...]        with data: from batch, antenna, time, subcarrier and tap
-    tones=[...]       with data: uneven subcarrier indices
+    tones=[...]       with data: uneven subcarrier indices; tones=fft for FFT order
     align=true        with data: each symbol has its own gain, phase and timing
+    parts=pairs       with data: real numbers as complex ones; or halves, or real
+    decimal=comma     with data: a text table's decimal mark, if in doubt; or point
 
   --cfg job prints every key with its value. --hydra-help lists Hydra's own flags.
