@@ -109,13 +109,21 @@ def test_merging_joins_the_jobs_and_lists_those_that_failed(command, tmp_path):
     assert (tmp_path / "merged" / "snr.png").exists()
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_a_launcher_changes_no_result(command, tmp_path, launcher):
+# With more jobs than workers, a joblib worker gets used twice.
+@pytest.mark.parametrize(
+    ("launcher", "options"),
+    [("joblib", "seed=0,1,2 hydra.launcher.n_jobs=2"), ("submitit_local", "seed=1")],
+)
+def test_a_launcher_changes_no_result(command, tmp_path, launcher, options):
     pytest.importorskip(launcher.removesuffix("_local"))
-    arguments = ["-m", *SMALL, *NO_FIGURES, "seed=0,1"]
-    command(*arguments, folder="plain")
+    arguments = ["-m", *SMALL, *NO_FIGURES, *options.split()]
+    command(*(x for x in arguments if "launcher" not in x), folder="plain")
     script = Path(__file__).parents[2] / "evaluate.py"
     line = [sys.executable, script, *arguments, f"hydra/launcher={launcher}", "output_dir=launched"]
     subprocess.run(line, cwd=tmp_path, check=True, capture_output=True)
-    for job in "01":
-        assert load(tmp_path / "launched" / job)["rows"] == load(tmp_path / "plain" / job)["rows"]
+    plain, launched = (
+        [load(job)["rows"] for job in sorted((tmp_path / folder).glob("[0-9]"))]
+        for folder in ("plain", "launched")
+    )
+    assert plain
+    assert launched == plain

@@ -64,7 +64,7 @@ def wiener_bound(
     heard = times[(known != 0).any(-1)]
     if len(heard) == 0:
         return cost.trace().real.expand(symbols)
-    weights = known[heard].cdouble().abs().square() / noise
+    weights = known[heard].to(torch.complex128).abs().square() / noise
     correlation = channel.correlation(times)
     visible = heard[:, None] <= newest
 

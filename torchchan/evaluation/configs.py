@@ -11,13 +11,13 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
+import torchchan.conf  # noqa: F401  (it registers the resolvers)
+
 Tree = dict[str, Any]
 """A config as plain containers, with its interpolations still text."""
 
 _REFERENCE = re.compile(r"\$\{\s*([A-Za-z_][\w.]*)(?:\[[^\]]*\])*\s*\}")
 T = TypeVar("T")
-
-OmegaConf.register_new_resolver("share", lambda count, part: int(count * part), replace=True)
 
 
 def lookup(tree: Tree, key: str) -> Any:

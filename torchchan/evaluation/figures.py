@@ -108,13 +108,14 @@ class FigureSpec:
             figure.suptitle(self.title, x=0.01, ha="left")
             if legend:
                 labels = sorted(legend, key=looks.order.index)
-                room = figure.get_figwidth() / (0.7 + 0.075 * max(map(len, labels)))
+                room = figure.get_figwidth() / (0.75 + 0.063 * max(map(len, labels)))
                 figure.legend(
                     [legend[label] for label in labels],
                     labels,
                     loc="outside lower center",
                     ncols=max(1, min(len(labels), int(room))),
                     fontsize=9,
+                    handlelength=3,
                 )
         return True
 
@@ -186,9 +187,11 @@ def _against_sweep(
             np.array([row[name + end] for row in points], float) for end in ("", "_low", "_high")
         )
         look = looks(points[0], detail, variants.index(detail), alone)
-        plot.plot(places, value, **({"marker": "_" if len(points) == 1 else ""} | look))
+        (curve,) = plot.plot(places, value, **look)
         if "marker" in look:
             plot.fill_between(places, low, high, color=look["color"], alpha=0.15, linewidth=0)
+        elif len(points) == 1:
+            curve.set(marker="_", markersize=16)
     if panel.x_log:
         plot.set_xscale("log")
         _plain_ticks(plot.xaxis)
@@ -226,5 +229,6 @@ def _against_time(
             detail = ", ".join(filter(None, [which, names[index] if values.ndim == 2 else ""]))
             variant = panel.metrics.index(name) * len(columns) + index
             look = looks(trace, detail, variant, alone and bool(detail))
-            plot.plot(column, **(look | {"marker": "", "linewidth": 1.2}))
+            look.update(marker="", linewidth=1.2)
+            plot.plot(column, **look)
     return "Symbol", title

@@ -94,7 +94,7 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
     for key, estimator in setup.estimators.items():
         label = f"{estimator.label} ({key})" if estimator.label in labels else estimator.label
         labels.append(label)
-        head = {"study": point.study, "estimator": label, "key": key}
+        head: Row = {"study": point.study, "estimator": label, "key": key}
         head |= {"told": estimator.told(frame.observed), **point.axes}
         row = head | {"runs": runs}
         for name in point.metrics:

@@ -1,5 +1,6 @@
 """Rows and claims as tables for a terminal."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -70,9 +71,11 @@ class TableSpec(Selection):
         for column in columns:
             table.add_column(Text(column), justify="right", overflow="fold")
         previous = None
-        for line, cells in lines.items():
+        points = list(dict.fromkeys(line[: len(down)] for line in lines))
+        for line in sorted(lines, key=lambda line: points.index(line[: len(down)])):
+            cells = lines[line]
             point = line[: len(down)]
-            if previous not in (None, point) and len(lines) > len({x[: len(down)] for x in lines}):
+            if previous not in (None, point) and len(lines) > len(points):
                 table.add_row()
             shown = ("",) * len(down) + line[len(down) :] if point == previous else line
             table.add_row(*map(Text, [*shown, *(cells.get(column, "") for column in columns)]))
@@ -115,6 +118,8 @@ def _number(value: Any) -> str:
 
 
 def _figure(value: float | None, metric: Metric) -> str:
+    if value is not None and metric.statistic == "share_above":
+        return f"{value:.1%}" if 0 < value < 0.01 else f"{value:.0%}"
     if value is None or metric.scale == "linear" or value == 0:
         return _number(value)
     return f"{value:.1f}" if metric.scale == "db" else f"{value:.2e}"
@@ -125,6 +130,9 @@ def _with_interval(row: Row, name: str, metric: Metric) -> str:
     text = _figure(value, metric)
     if value is None or low is None or high is None:
         return text
+    if math.isclose(low, high):
+        # The padding keeps an exact figure in line with those that have an interval.
+        return text + "\N{NO-BREAK SPACE}" * 5 * (metric.scale == "db")
     if metric.statistic != "mean":
         return f"{text} ({_figure(low, metric)} to {_figure(high, metric)})"
     if metric.scale == "log":

@@ -102,7 +102,7 @@ def _solve(matrix: Tensor, cells: Tensor, noise: Tensor) -> tuple[Tensor, Tensor
     dtype, size = torch.promote_types(matrix.dtype, cells.dtype), matrix.shape[-1]
     if size > 1:
         # Forming Hᴴ H squares the condition number, which single precision cannot afford.
-        matrix, cells = matrix.cdouble(), cells.cdouble()
+        matrix, cells = matrix.to(torch.complex128), cells.to(torch.complex128)
     power = (matrix.real.square() + matrix.imag.square()).sum(-1, keepdim=True)
     precision = 1 / (noise + 1e-13 * power).clamp_min(torch.finfo(noise.dtype).tiny)
     weighted = matrix.conj() * precision

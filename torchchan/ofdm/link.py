@@ -141,8 +141,9 @@ class Link(nn.Module):
         sent = torch.where(data, self.constellation(bits, self.dtype), known)
         # The noise comes first so that a sweep over a channel's settings keeps the same noise.
         length = self.modem.length if self.domain == "time" else subcarriers
-        shape = (runs, self.antennas, 1, symbols, length)
-        noise = torch.randn(shape, generator=generator, dtype=self.dtype)
+        noise = torch.randn(
+            runs, self.antennas, 1, symbols, length, generator=generator, dtype=self.dtype
+        )
         paths = channel.draw((runs, self.antennas, streams), symbols, generator)
         signal, leakage = self.propagate(sent, paths)
         signal = signal.sum(2, keepdim=True) + math.sqrt(self.noise_variance) * noise
