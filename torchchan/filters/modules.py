@@ -35,7 +35,7 @@ class _Filter(nn.Module):
         """Run over ``T`` steps of y = H x + v. Each step predicts, then updates.
 
         Args:
-            y: ``[..., T, m]``. An entry that is not finite is missing. The result has y's precision.
+            y: ``[..., T, m]``. An entry that is not finite is missing. y sets the precision.
             H: Broadcasts to ``[..., T, m, n]``. An IMM also takes a list with one for each mode,
                 as it does for ``transition`` and ``process_noise``.
             noise_variance: E|v|² of independent entries; broadcasts to ``[..., T, m]``.

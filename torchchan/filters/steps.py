@@ -261,7 +261,7 @@ def mix(modes: Gaussian, log_probability: Tensor, switching: Tensor) -> Mixture:
 
 
 def reweigh(log_probability: Tensor, log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
-    """Bayes' rule on ``[..., modes]``: the new log-probabilities, and the log-evidence ``[...]``."""
+    """Bayes' rule on ``[..., modes]``: the new log-probabilities and the log-evidence ``[...]``."""
     log_likelihood = log_likelihood.clamp_min(IMPOSSIBLE)
     # A large common term would round the prior away.
     common = log_likelihood.detach().amax(-1, keepdim=True)

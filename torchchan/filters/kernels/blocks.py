@@ -10,6 +10,7 @@ zeroed, from a pool, and releases that before it returns::
     release(pool)
 """
 
+import math
 import operator
 from typing import Any, TypeAlias
 
@@ -35,9 +36,9 @@ class BlockType(types.Type):
 class PoolType(types.Type):
     """Points to the head of a list that is linked through each allocation's first word."""
 
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        super().__init__(f"Pool({dtype})")
+    def __init__(self, lanes: LanesType) -> None:
+        self.lanes = lanes
+        super().__init__(f"Pool({lanes})")
 
 
 @register_model(BlockType)
@@ -105,7 +106,7 @@ def _type_set(context: Any) -> Any:
         item = _item_type(block, index)
         if not isinstance(item, LanesType):
             return None
-        fits = value in (item, LanesType(item.dtype))
+        fits = value in (item, item.of_kind(False))
         return types.none if fits or isinstance(value, types.Float | types.Integer) else None
 
     return typer
@@ -129,17 +130,21 @@ def _length(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) ->
     return _fields(builder, values[0])[1][0]
 
 
+def _full(like: types.Array) -> LanesType:
+    return LanesType(like.dtype, 8 * VECTOR_BYTES // like.dtype.bitwidth)
+
+
 @intrinsic
 def lane_count(typing: Any, holder: Any) -> Any:
-    """The number of lanes in the precision of a real array, a pool or a block."""
-    lanes = holder.lanes if isinstance(holder, BlockType) else LanesType(holder.dtype)
+    """The number of lanes of a pool or a block, or of a full vector of a real array's numbers."""
+    lanes = _full(holder) if isinstance(holder, types.Array) else holder.lanes
     return types.intp(holder), lambda *_: cgutils.intp_t(lanes.width)
 
 
 @intrinsic
 def vectors(typing: Any, block: BlockType) -> Any:
     """A flat real view of a block, in which a complex entry is a real and an imaginary vector."""
-    flat = BlockType(LanesType(block.lanes.dtype), 1)
+    flat = BlockType(block.lanes.of_kind(False), 1)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         data, shape, _ = _fields(builder, values[0])
@@ -153,13 +158,18 @@ def vectors(typing: Any, block: BlockType) -> Any:
 
 
 @intrinsic
-def new_pool(typing: Any, like: types.Array) -> Any:
-    """An empty pool. It lives on the caller's stack, so the caller must not return it."""
+def new_pool(typing: Any, like: types.Array, lanes: Any = None) -> Any:
+    """An empty pool. It lives on the caller's stack, so the caller must not return it.
+
+    Its vectors are full, or have one lane for each item of the tuple ``lanes``: a tuple's length
+    is part of its type, and so is known when compiling.
+    """
+    kind = LanesType(like.dtype, len(lanes)) if isinstance(lanes, types.BaseTuple) else _full(like)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         return cgutils.alloca_once_value(builder, _ADDRESS(None))
 
-    return PoolType(like.dtype)(like), lower
+    return PoolType(kind)(like, lanes or types.none), lower
 
 
 def _free_all(builder: ir.IRBuilder, pool: ir.Value) -> None:
@@ -190,7 +200,7 @@ def release(typing: Any, pool: PoolType) -> Any:
 
 def _allocation(pool: PoolType, axes: Any, is_complex: bool) -> Any:
     block = BlockType(
-        LanesType(pool.dtype, is_complex), len(axes) if isinstance(axes, types.BaseTuple) else 1
+        pool.lanes.of_kind(is_complex), len(axes) if isinstance(axes, types.BaseTuple) else 1
     )
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -205,9 +215,10 @@ def _allocation(pool: PoolType, axes: Any, is_complex: bool) -> Any:
         calloc = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_ADDRESS, [size, size]), "calloc"
         )
-        # One entry more holds the pool's link and the padding up to an aligned address.
-        entry = size(VECTOR_BYTES * (1 + is_complex))
-        memory = builder.call(calloc, [builder.add(count, size(1)), entry])
+        entry = (1 + is_complex) * block.lanes.width * block.lanes.dtype.bitwidth // 8
+        # The extra holds the pool's link and the padding up to an aligned address.
+        extra = size(math.ceil(VECTOR_BYTES / entry))
+        memory = builder.call(calloc, [builder.add(count, extra), size(entry)])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, memory)):
             _free_all(builder, values[0])
             message = "not enough memory for the fused kernel"

@@ -17,6 +17,7 @@ from torchchan.filters.problem import Problem
 from torchchan.filters.steps import IMPOSSIBLE
 
 
+_WORTH_NARROWING = 10_000_000
 _AXES = "T.", "TM..", "TM.", "TM..", "TM..", "M.", "M.."
 
 
@@ -29,7 +30,8 @@ class _Layout:
         self.absent = Series(np.empty((1, 1, 1, 0), self.real), self.items)
         mean, covariance = problem.start.modes
         (self.length, entries), (modes, size) = problem.y.shape[-2:], mean.shape[-2:]
-        self.groups = -(-len(self.items) * self.real.itemsize // VECTOR_BYTES)
+        self.lanes = VECTOR_BYTES // self.real.itemsize
+        self.groups = math.ceil(len(self.items) / self.lanes)
         self.cost = self.length * modes * (6 * size**2 * (entries + 2 * size) + 100)
         # Enough steps to fill whole tiles, but few enough for a chunk to stay in the cache.
         self.chunk = max(1, min(self.length, 16, 512 // (entries * size)))
@@ -38,7 +40,7 @@ class _Layout:
         self.inputs = tuple(map(self.read, self.tensors, _AXES))
 
     def read(self, tensor: Tensor, axes: str) -> Series:
-        """``axes`` has a letter for each axis after the batch: T for time, M for modes, or a dot."""
+        """``axes`` names each axis after the batch: T for time, M for modes, or a dot."""
         array, leading = tensor.numpy(force=True), tensor.ndim - len(axes)
         strides = array.strides[: leading + ("T" in axes)]
         if 0 in strides:
@@ -88,7 +90,11 @@ def run(problem: Problem, smooth: bool) -> FilterResult | None:
     tensors, series = zip(*outputs, strict=True)
     series += (layout.absent,) * (8 - len(series))
     inputs = *layout.inputs, log_probability, log_switching, bound
-    if not all(layout.launch(filter_groups, inputs, series, smooth)):
+    lanes = layout.lanes
+    # Half a vector is quicker where it holds the whole batch, but has to be compiled apart.
+    if 2 * len(layout.items) <= lanes and layout.cost > _WORTH_NARROWING:
+        lanes //= 2
+    if not all(layout.launch(filter_groups, inputs, series, smooth, (0,) * lanes)):
         return None
     mean, variance, evidence, end_mean, end_covariance, end_probability, *per_mode = tensors
     state = Mixture(Gaussian(end_mean, end_covariance), end_probability)

@@ -37,7 +37,8 @@ class _Cache(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         folders = {Path(__file__).parent, Path(inspect.getfile(self._py_func)).parent}
         files = sorted(path for folder in folders for path in folder.glob("*.py"))
-        sources = b"".join(path.read_bytes() for path in files if b"kernels" in path.read_bytes())
+        # Of the files beside a kernel, only those that import this package can hold lane code.
+        sources = b"".join(text for text in map(Path.read_bytes, files) if b"kernels" in text)
         return super()._index_key(signature, codegen), hashlib.sha256(sources).hexdigest()
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

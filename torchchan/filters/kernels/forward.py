@@ -26,10 +26,12 @@ def filter_groups(
     inputs: tuple[Series, ...],
     outputs: tuple[Series, ...],
     smoothing: bool,
+    lanes: tuple[int, ...],
 ) -> bool:
     """Filter groups of batch items, one item to a lane, moving ``chunk`` steps at a time.
 
-    A series that does not apply has no numbers. Returns False if some θ was infeasible.
+    A series that does not apply has no numbers, and ``lanes`` is as for ``new_pool``. Returns
+    False if some θ was infeasible.
     """
     ys, maps, noises, transitions, process_noises = inputs[:5]
     start_means, start_covariances, start_probabilities, switchings, bounds = inputs[5:]
@@ -39,7 +41,7 @@ def filter_groups(
     entries, size = ys.values.shape[3] // 2, size // 2
     mixing, hedged_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
 
-    pool = new_pool(ys.values)
+    pool = new_pool(ys.values, lanes)
     work = new_work(pool, size)
     y = complex_block(pool, (axes(ys, chunk)[0], entries))
     H = complex_block(pool, (*axes(maps, chunk), entries, size))

@@ -184,7 +184,8 @@ def condition(
 ) -> Lanes:
     """Update with y ``[m]`` = H ``[m, n]`` x + v, and return the log-likelihood.
 
-    ``noise`` is real, ``[m]`` or ``[1]``, and may be 0. An entry of y that is not finite is missing.
+    ``noise`` is real, ``[m]`` or ``[1]``, and may be 0. Entries of y that are not finite are
+    missing.
     """
     factor(covariance, work)
     log_likelihood = zero(noise[0])

@@ -1,4 +1,4 @@
-"""A numba value that is one 64-byte vector: 16 lanes in float32 or 8 in float64.
+"""A numba value that is one vector; a full one has 16 lanes in float32 or 8 in float64.
 
 numba's auto-vectoriser does not find this layout, so the arithmetic is emitted as LLVM vector
 instructions, which LLVM splits up on CPUs with narrower registers. Complex lanes are two vectors.
@@ -31,13 +31,15 @@ Parts: TypeAlias = list[ir.Value]
 
 
 class LanesType(types.Type):
-    def __init__(self, dtype: types.Float, is_complex: bool = False) -> None:
-        self.dtype, self.is_complex = dtype, is_complex
-        self.width = 8 * VECTOR_BYTES // dtype.bitwidth
+    def __init__(self, dtype: types.Float, width: int, is_complex: bool = False) -> None:
+        self.dtype, self.width, self.is_complex = dtype, width, is_complex
         self.vector = ir.VectorType(
             ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), self.width
         )
-        super().__init__(f"{'Complex' if is_complex else 'Real'}Lanes({dtype})")
+        super().__init__(f"{'Complex' if is_complex else 'Real'}Lanes({width} x {dtype})")
+
+    def of_kind(self, is_complex: bool) -> "LanesType":
+        return LanesType(self.dtype, self.width, is_complex)
 
 
 class MaskType(types.Type):
@@ -124,11 +126,11 @@ def primitive(returns: str, *operators: Any) -> Callable[[Callable[..., Parts]],
         known = all(
             isinstance(k, LanesType | MaskType | types.Float | types.Integer) for k in kinds
         )
-        if not known or len({kind.dtype for kind in lanes}) != 1:
+        if not known or len({kind.of_kind(False) for kind in lanes}) != 1:
             return None
         if returns in ("mask", "number"):
             return MaskType(lanes[0].width) if returns == "mask" else lanes[0].dtype
-        return LanesType(lanes[0].dtype, returns == "widest" and any(k.is_complex for k in lanes))
+        return lanes[0].of_kind(returns == "widest" and any(k.is_complex for k in lanes))
 
     def register(emit: Callable[..., Parts]) -> Any:
         def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:

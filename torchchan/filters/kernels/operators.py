@@ -1,6 +1,6 @@
 """The fused Kalman filter and its adjoint as PyTorch custom operators.
 
-Their ``inputs`` are a single-mode ``Problem``'s y, H, noise, F, Q, and starting mean and covariance.
+Their ``inputs`` are a one-mode ``Problem``'s y, H, noise, F, Q, starting mean and covariance.
 """
 
 from typing import Any, cast

@@ -1,5 +1,6 @@
 """Moving numbers between NumPy rows and lanes, a square tile at a time."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from numba.extending import intrinsic
 
 from torchchan.filters.kernels.blocks import Block
 from torchchan.filters.kernels.compiling import inlined, lane_function
-from torchchan.filters.kernels.lanes import LanesType, precision, shuffle, splat
+from torchchan.filters.kernels.lanes import precision, shuffle, splat
+
+_INT = ir.IntType(32)
 
 
 class Series(NamedTuple):
@@ -45,26 +48,63 @@ def _transposed(builder: ir.IRBuilder, tile: list[ir.Value]) -> list[ir.Value]:
     return tile
 
 
-def _masked(
-    builder: ir.IRBuilder, address: ir.Value, mask: ir.Value, value: ir.Value, store: bool
-) -> ir.Value:
-    """Store ``value``'s masked lanes, or load them; the others never touch memory."""
-    alignment = ir.IntType(32)(precision(value).bits // 8)
-    arguments = [value, address, alignment, mask] if store else [address, alignment, mask, value]
-    signature = ir.FunctionType(ir.VoidType() if store else value.type, [a.type for a in arguments])
-    name = (
-        f"llvm.masked.{'store' if store else 'load'}.v{value.type.count}f{precision(value).bits}.p0"
-    )
+def _call(builder: ir.IRBuilder, name: str, returns: ir.Type, *arguments: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _tile_mover(store: bool) -> Any:
+def _read(builder: ir.IRBuilder, address: ir.Value, mask: ir.Value | None) -> ir.Value:
+    """Load a vector from any address. Lanes outside the mask never touch memory."""
+    if mask is None:
+        return builder.load(address, align=1)
+    blank = ir.Constant(address.type.pointee, None)
+    name = f"llvm.masked.load.v{blank.type.count}f{precision(blank).bits}.p0"
+    return _call(builder, name, blank.type, address, _INT(1), mask, blank)
+
+
+def _write(
+    builder: ir.IRBuilder, address: ir.Value, mask: ir.Value | None, vector: ir.Value
+) -> None:
+    if mask is None:
+        builder.store(vector, address, align=1)
+    else:
+        name = f"llvm.masked.store.v{vector.type.count}f{precision(vector).bits}.p0"
+        _call(builder, name, ir.VoidType(), vector, address, _INT(1), mask)
+
+
+def _move_tile(
+    builder: ir.IRBuilder, data: ir.Value, rows: list[ir.Value], left: ir.Value | None, store: bool
+) -> None:
+    """Move one tile between the vectors at ``data`` and ``rows``: all of it, or ``left`` columns."""
+    size, width, mask = cgutils.intp_t, len(rows), None
+    rows = [builder.bitcast(row, data.type) for row in rows]
+    # A row for every lane is more streams than the CPU prefetches by itself.
+    for row in rows:
+        ahead = builder.bitcast(builder.gep(row, [size(4)]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), ahead, _INT(0), _INT(2), _INT(1))
+    columns = [size(column) for column in range(width)]
+    if left is not None:
+        order = ir.Constant(ir.VectorType(size, width), columns)
+        mask = builder.icmp_signed("<", order, splat(builder, left, width))
+        # Columns past the end fold onto the first, which is therefore written last.
+        columns = [builder.select(builder.icmp_signed("<", c, left), c, size(0)) for c in columns]
+    slots = [builder.gep(data, [column]) for column in columns]
+    if store:
+        tile = _transposed(builder, [builder.load(slot) for slot in slots])
+        for row, vector in zip(rows, tile, strict=True):
+            _write(builder, row, mask, vector)
+    else:
+        tile = _transposed(builder, [_read(builder, row, mask) for row in rows])
+        for column in reversed(range(width)):
+            builder.store(tile[column], slots[column])
+
+
+def _mover(store: bool) -> Any:
     """Move ``count`` numbers, from ``offset`` on in each lane's row, to or from ``flat``."""
 
     @intrinsic
     def move(typing: Any, flat: Any, series: Any, first: Any, offset: Any, count: Any) -> Any:
-        lanes: LanesType = flat.lanes
-        size, blank = cgutils.intp_t, ir.Constant(lanes.vector, None)
+        size, width = cgutils.intp_t, flat.lanes.width
 
         def lower(context: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> ir.Value:
             data, (first, offset, count) = builder.extract_value(given[0], 0), given[2:]
@@ -72,52 +112,21 @@ def _tile_mover(store: bool) -> Any:
                 context.make_array(kind)(context, builder, builder.extract_value(given[1], index))
                 for index, kind in enumerate(series)
             )
-            length = size(1)
-            for axis in cgutils.unpack_tuple(builder, values.shape)[1:]:
-                length = builder.mul(length, axis)
+            length = reduce(builder.mul, cgutils.unpack_tuple(builder, values.shape)[1:])
             last, starts = builder.sub(rows.nitems, size(1)), []
-            for lane in range(lanes.width):
+            for lane in range(width):
                 item = builder.add(first, size(lane))
                 item = builder.select(builder.icmp_signed("<", item, last), item, last)
-                row = builder.load(builder.gep(rows.data, [item]))
-                starts.append(
-                    builder.gep(values.data, [builder.add(builder.mul(row, length), offset)])
-                )
+                start = builder.mul(builder.load(builder.gep(rows.data, [item])), length)
+                starts.append(builder.gep(values.data, [builder.add(start, offset)]))
 
             def tile(done: ir.Value, left: ir.Value | None) -> None:
-                there = [builder.bitcast(builder.gep(s, [done]), data.type) for s in starts]
-                positions = [size(index) for index in range(lanes.width)]
-                if left is not None:
-                    order = ir.Constant(ir.VectorType(size, lanes.width), positions)
-                    mask = builder.icmp_signed("<", order, splat(builder, left, lanes.width))
-                    # Vectors past the end fold onto the first, which is written last.
-                    positions = [
-                        builder.select(builder.icmp_signed("<", p, left), p, size(0))
-                        for p in positions
-                    ]
-                here = [builder.gep(data, [builder.add(done, p)]) for p in positions]
-                if store:
-                    turned = _transposed(builder, [builder.load(address) for address in here])
-                    for address, vector in zip(there, turned, strict=True):
-                        if left is None:
-                            builder.store(vector, address, align=1)
-                        else:
-                            _masked(builder, address, mask, vector, True)
-                    return
-                read = [
-                    builder.load(a, align=1)
-                    if left is None
-                    else _masked(builder, a, mask, blank, False)
-                    for a in there
-                ]
-                for address, vector in zip(
-                    here[::-1], _transposed(builder, read)[::-1], strict=True
-                ):
-                    builder.store(vector, address)
+                here, *there = (builder.gep(address, [done]) for address in (data, *starts))
+                _move_tile(builder, here, there, left, store)
 
-            left = builder.and_(count, size(lanes.width - 1))
+            left = builder.and_(count, size(width - 1))
             whole = builder.sub(count, left)
-            with cgutils.for_range_slice(builder, size(0), whole, size(lanes.width)) as (done, _):
+            with cgutils.for_range_slice(builder, size(0), whole, size(width)) as (done, _):
                 tile(done, None)
             with builder.if_then(builder.icmp_signed(">", left, size(0))):
                 tile(whole, left)
@@ -128,7 +137,7 @@ def _tile_mover(store: bool) -> Any:
     return move
 
 
-_gather, _scatter = _tile_mover(store=False), _tile_mover(store=True)
+_gather, _scatter = _mover(store=False), _mover(store=True)
 
 
 @lane_function
