@@ -1,5 +1,6 @@
 """Modules that turn received cells into channel estimates."""
 
+from torchchan.trackers.imm import IMMTracker
 from torchchan.trackers.interface import Estimate
 from torchchan.trackers.interpolating import LMSTracker, LSTracker, RLSTracker
 from torchchan.trackers.perfect import PerfectTracker
@@ -7,6 +8,7 @@ from torchchan.trackers.told import KalmanTracker, LMMSETracker
 
 __all__ = [
     "Estimate",
+    "IMMTracker",
     "KalmanTracker",
     "LMMSETracker",
     "LMSTracker",

@@ -1,0 +1,222 @@
+"""Maximum-likelihood delays and powers of uncorrelated paths, from a few channel snapshots.
+
+The snapshots have covariance C = I + Σ power · a aᴴ, where a is a path's phase ramp across the
+subcarriers. Paths are added where they raise the likelihood, moved off any grid by Fisher scoring,
+and dropped when they stop paying. A grid would cost up to 2 dB: two grid points stand in for each
+true path, and the tracker has to follow both.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import lapack
+
+EVIDENCE = 5.0  # nats that a path must add to the log-likelihood
+MAX_PATHS = 64
+MAX_ROUNDS = 12
+MAX_STEPS = 8
+
+
+class Paths(NamedTuple):
+    """Delays in cycles per unit of tone, and powers; both ``[paths]``."""
+
+    delay: np.ndarray
+    power: np.ndarray
+
+
+class PathFit(NamedTuple):
+    """The paths, each delay's variance ``[paths]``, and the noise variance that they leave."""
+
+    paths: Paths
+    delay_variance: np.ndarray
+    noise: float
+
+
+def fit_paths(
+    snapshots: np.ndarray, tones: np.ndarray, gain: np.ndarray, noise: float, start: Paths
+) -> PathFit:
+    """Fit paths to snapshots of the channel.
+
+    Args:
+        snapshots: ``[pilots, snapshots]``, with white noise.
+        tones: Integer positions of the pilots from 0 up, ``[pilots]``.
+        gain: The factor on the channel at each pilot, ``[pilots]``.
+        noise: An upper bound on the noise variance. The fit lowers it if it leaves less.
+        start: Paths to begin with, such as the last fit's.
+    """
+    problem = _Problem(snapshots, tones, gain, noise)
+    fit = problem.evaluate(start)
+    for _ in range(MAX_ROUNDS):
+        fit = problem.polish(fit)
+        lowered = problem.lower_noise(fit)
+        if lowered:
+            fit = problem.evaluate(fit.paths)
+        new = problem.discover(fit)
+        if len(fit) + len(new.delay) > MAX_PATHS:
+            return problem.on_grid()
+        if len(new.delay):
+            fit = problem.evaluate(Paths(*map(np.concatenate, zip(fit.paths, new, strict=True))))
+        elif not lowered:
+            break
+    information = 2 * snapshots.shape[1] * fit.paths.power * fit.ramps.diagonal()[len(fit) :].real
+    return PathFit(fit.paths, 1 / np.maximum(information, 1e-30), problem.noise)
+
+
+class _Fit(NamedTuple):
+    """With B the paths' ramps followed by their derivatives, and Y the snapshots."""
+
+    paths: Paths
+    log_likelihood: float
+    basis: np.ndarray  # B, [pilots, 2 paths]
+    posterior: np.ndarray  # covariance of the path gains, [paths, paths]
+    residual: np.ndarray  # Y less its fit, [pilots, snapshots]
+    ramps: np.ndarray  # Bᴴ C⁻¹ B, [2 paths, 2 paths]
+    match: np.ndarray  # Bᴴ C⁻¹ Y, [2 paths, snapshots]
+
+    def __len__(self) -> int:
+        return len(self.paths.delay)
+
+
+class _Problem:
+    def __init__(
+        self, snapshots: np.ndarray, tones: np.ndarray, gain: np.ndarray, noise: float
+    ) -> None:
+        self.snapshots, self.tones, self.gain = snapshots, tones, gain[:, None]
+        self.count = snapshots.shape[1]
+        self.energy = _energy(snapshots)
+        # Below this, C⁻¹ drowns in rounding error.
+        self.least_noise = 1e-9 * self.energy / self.count
+        self.noise = max(noise, self.least_noise)
+        self.slope = -2j * np.pi * (tones - tones.mean())[:, None]
+        self.resolution = 1 / (tones.max() + 1)
+
+    def evaluate(self, paths: Paths) -> _Fit:
+        size = len(paths.delay)
+        ramp = self.gain * np.exp(self.slope * paths.delay)
+        basis = np.concatenate([ramp, self.slope * ramp], 1)
+        adjoint = basis.conj().T / self.noise
+        gram = adjoint @ basis
+        posterior, log_determinant = _invert(gram[:size, :size] + np.diag(1 / paths.power))
+        gains = posterior @ (adjoint[:size] @ self.snapshots)
+        residual = self.snapshots - ramp @ gains
+        misfit = _energy(residual) / self.noise + _energy(gains / np.sqrt(paths.power)[:, None])
+        log_likelihood = -misfit - self.count * (log_determinant + np.log(paths.power).sum())
+        # For the ramps themselves Aᴴ C⁻¹ = P⁻¹ Σ Aᴴ / noise, which is free of cancellation.
+        explained = posterior @ gram[:size]
+        top = explained / paths.power[:, None]
+        bottom = gram[size:] - gram[size:, :size] @ explained
+        bottom[:, :size] = top[:, size:].conj().T
+        match = np.concatenate([gains / paths.power[:, None], adjoint[size:] @ residual])
+        ramps = np.concatenate([top, bottom])
+        return _Fit(paths, log_likelihood, basis, posterior, residual, ramps, match)
+
+    def polish(self, fit: _Fit) -> _Fit:
+        """Move and prune the paths until the likelihood stops rising."""
+        damping = 0.01
+        for _ in range(MAX_STEPS):
+            if not len(fit):
+                break
+            moved = self.evaluate(self._score(fit, damping))
+            rise = moved.log_likelihood - fit.log_likelihood
+            fit, damping = (moved, damping / 4) if rise > 0 else (fit, max(damping * 16, 0.3))
+            kept = self._worth_keeping(fit)
+            if not kept.all():
+                fit = self.evaluate(Paths(fit.paths.delay[kept], fit.paths.power[kept]))
+            elif abs(rise) < 0.5:
+                break
+        return fit
+
+    def _score(self, fit: _Fit, damping: float) -> Paths:
+        """One damped Fisher scoring step on the powers and delays."""
+        size, (delay, power) = len(fit), fit.paths
+        weighted = fit.ramps * np.tile(np.sqrt(np.outer(power, power)), (2, 2))
+        plain, cross, slope = weighted[:size, :size], weighted[:size, size:], weighted[size:, size:]
+        seen = (fit.match[:size] * fit.match.conj().reshape(2, size, -1)).real.mean(-1) * power
+        gradient = np.concatenate(
+            [seen[0] - plain.diagonal().real, 2 * (seen[1] - cross.diagonal().real)]
+        )
+        fisher = np.empty((2 * size, 2 * size))
+        fisher[:size, :size] = (plain * plain.T).real
+        fisher[:size, size:] = 2 * (plain * cross.conj()).real
+        fisher[size:, :size] = fisher[:size, size:].T
+        fisher[size:, size:] = 2 * (cross * cross.T + plain * slope.T).real
+        fisher.flat[:: 2 * size + 1] = np.abs(fisher.diagonal()) * (1 + damping) + 1e-12
+        step = lapack.dgesv(fisher, gradient)[2]
+        reach = 0.3 * self.resolution
+        return Paths(
+            delay + step[size:].clip(-reach, reach), power * (1 + step[:size].clip(-0.9, 30))
+        )
+
+    def _worth_keeping(self, fit: _Fit) -> np.ndarray:
+        size, (delay, power) = len(fit), fit.paths
+        unexplained = fit.posterior.diagonal().real / power
+        seen = (np.abs(fit.match[:size]) ** 2).mean(-1) * power
+        worth = self.count * (seen / unexplained + np.log(unexplained))
+        # Each of two twins looks needless beside the other, so only the lesser one goes.
+        near = np.abs((delay[:, None] - delay + 0.5) % 1 - 0.5) < 2 * self.resolution
+        least = np.where(near, worth, np.inf).argmin(1) == np.arange(size)
+        return ~(least & (worth < 0.75 * EVIDENCE))
+
+    def lower_noise(self, fit: _Fit) -> bool:
+        """Take the residual's variance for the noise if it is clearly less."""
+        fitted = len(fit) - (fit.posterior.diagonal().real / fit.paths.power).sum()
+        freedom = self.count * (len(self.tones) - fitted) - 1.5 * len(fit)
+        if freedom < 2:
+            return False
+        left = max(_energy(fit.residual) / freedom, self.least_noise)
+        if left * (1.1 + 2 / np.sqrt(freedom)) > self.noise:
+            return False
+        self.noise = left
+        return True
+
+    def discover(self, fit: _Fit) -> Paths:
+        """The delays at which one more path would raise the likelihood most."""
+        points = fft.next_fast_len(4 * (self.tones.max() + 1))
+        columns = np.zeros((self.count + len(fit), points), complex)
+        columns[:, self.tones] = (
+            self.gain * np.concatenate([fit.residual, fit.basis[:, : len(fit)]], 1)
+        ).T
+        scan = fft.ifft(columns, norm="forward", overwrite_x=True) / self.noise
+        seen = (scan[: self.count].real ** 2 + scan[: self.count].imag ** 2).mean(0)
+        overlap = scan[self.count :]
+        whole = _energy(self.gain) / self.noise
+        room = whole - (overlap * (fit.posterior @ overlap.conj())).real.sum(0)
+        room = np.maximum(room, 1e-11 * whole)
+        ratio = np.maximum(seen / room, 1)
+        worth = self.count * (ratio - 1 - np.log(ratio))
+        # A strong path's sidelobes are no paths: weaker peaks wait until it is in the model.
+        peak = (worth > np.roll(worth, 1)) & (worth >= np.roll(worth, -1))
+        chosen: list[int] = []
+        strong = peak & (worth > EVIDENCE) & (ratio > 0.1 * ratio.max())
+        for index in sorted(np.flatnonzero(strong), key=lambda index: -worth[index]):
+            apart = all(6 <= abs(index - other) <= points - 6 for other in chosen)
+            if apart and len(fit) + len(chosen) < len(self.tones):
+                chosen.append(index)
+        return Paths(np.array(chosen) / points, (ratio[chosen] - 1) / room[chosen])
+
+    def on_grid(self) -> PathFit:
+        """A path at each delay where the periodogram has signal, for profiles too rich to resolve."""
+        span = self.tones.max() + 1
+        window = np.sin(np.pi * (self.tones[:, None] + 1) / (span + 1))
+        columns = np.zeros((span, self.count), complex)
+        columns[self.tones] = window * self.gain * self.snapshots
+        scan = (np.abs(fft.ifft(columns, 2 * span, axis=0, norm="forward")) ** 2).mean(1)
+        floor = self.noise * _energy(window * self.gain)
+        found = np.flatnonzero(
+            (scan > floor * (1 + 3 / np.sqrt(self.count))) | (scan == scan.max())
+        )
+        power = np.abs(scan[found] - floor) / (2 * span * _energy(window * self.gain**2))
+        return PathFit(Paths(found / (2 * span), power), np.zeros(len(found)), self.noise)
+
+
+def _energy(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real)
+
+
+def _invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """Inverse and log-determinant of a positive definite matrix."""
+    if not len(matrix):
+        return matrix, 0.0
+    factor, pivots, _ = lapack.zgetrf(matrix)
+    return lapack.zgetri(factor, pivots)[0], float(np.log(np.abs(factor.diagonal())).sum())

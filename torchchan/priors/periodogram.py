@@ -1,0 +1,71 @@
+"""What the delay–Doppler spectrum of recent pilots says about noise and frequency shift."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+
+def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) -> float:
+    """The noise variance at weight 1, from the empty part of the spectrum.
+
+    Args:
+        cells: Least-squares estimates, ``[symbols, antennas, pilots]``.
+        positions: Integer places of the pilots from 0 up, ``[pilots]``.
+        weight: Each pilot's mean weight, ``[pilots]``.
+    """
+    symbols, antennas, _ = cells.shape
+    along_time = _hann(np.arange(symbols), symbols) if symbols > 4 else np.ones(symbols)
+    # A rarely sent pilot is so noisy that it would be all that is measured.
+    across = _hann(positions, positions.max() + 1) * (weight > 0.1 * np.median(weight))
+    grid = np.zeros((symbols, antennas, positions.max() + 1), complex)
+    grid[..., positions] = cells * (along_time[:, None, None] * across)
+    spectrum = fft.fft2(grid, axes=(0, 2), overwrite_x=True).ravel()
+    power = spectrum.real**2 + spectrum.imag**2
+    if grid[:, 0].size < 4:
+        # Too few cells to tell; assuming little noise falls back on least squares.
+        floor = 0.01 * power.mean()
+    else:
+        # Noise bins are exponential: a quarter lie below 0.288, and those below 2 average 0.687.
+        floor = np.partition(power, len(power) // 4)[len(power) // 4] / 0.288
+        for _ in range(3):
+            floor = power[power <= 2 * floor].mean() / 0.687
+    return float(floor / ((along_time**2).sum() * (across**2 / weight).sum()))
+
+
+def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
+    """The middle of the occupied Doppler band in radians per row, or ``shift`` if it is near that.
+
+    The band's edges count and not its power, since a strong line may lie anywhere within it.
+
+    Args:
+        gains: Of the channel's eigenmodes, ``[rows, series]``.
+        noise: The variance of the noise in ``gains``.
+        shift: The centre assumed so far.
+    """
+    rows = len(gains)
+    window, points = _hann(np.arange(rows), rows), 4 * rows
+    spectrum = np.abs(fft.fft(gains * window[:, None], points, axis=0)) ** 2
+    spectrum = spectrum.mean(1) / (window**2).sum()
+    peak = int(spectrum.argmax())
+    if spectrum[peak] < 30 * noise:
+        return shift
+    threshold = max(noise * (1 + 7 / np.sqrt(gains.shape[1])), 3e-3 * spectrum[peak])
+    occupied = np.roll(spectrum > threshold, points // 2 - peak)
+    occupied = ndimage.binary_closing(occupied, np.ones(max(points // 16, 1))) | occupied
+    labels = ndimage.label(occupied)[0]
+    band = np.flatnonzero(labels == labels[points // 2]) - points // 2 + peak
+    if len(band) > 0.8 * points:
+        return shift
+    centre = 2 * np.pi * (band[0] + band[-1]) / 2 / points
+    # The window alone smears a line over three bins, and a short stretch of fading is lopsided.
+    doubt = 2 * np.pi * (0.1 * len(band) / points + 0.3 / rows)
+    if abs(_wrap(centre - shift)) < doubt:
+        return shift
+    return _wrap(centre) if abs(_wrap(centre)) > doubt else 0.0
+
+
+def _hann(positions: np.ndarray, length: int) -> np.ndarray:
+    return np.sin(np.pi * (positions + 1) / (length + 1)) ** 2
+
+
+def _wrap(angle: float) -> float:
+    return float((angle + np.pi) % (2 * np.pi) - np.pi)

@@ -1,0 +1,122 @@
+"""The latest symbols that had pilots, and when to learn from them."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchchan.priors.paths import MAX_PATHS, Paths
+from torchchan.priors.statistics import Pilots
+
+# All of these count symbols that have pilots.
+WINDOW = 256
+REFIT_PERIOD = 64
+CHECK_PERIOD = 8
+
+
+@dataclass
+class History:
+    """A ring of pilot symbols for each item. It lives on the CPU and has no gradient.
+
+    Attributes:
+        value: Least-squares estimates, ``[items, WINDOW, antennas, tones]``.
+        weight: Their weights, same shape.
+        estimate: The tracker's estimates, same shape.
+        noise: Each symbol's own noise variance, ``[items, WINDOW, antennas]``.
+        time: Each symbol's place in the stream, ``[items, WINDOW]``.
+        total: Pilot symbols so far, ``[items]``.
+        count: Pilot symbols since the channel's statistics last changed, ``[items]``.
+        paths: The last fit's delays and powers, padded with zeros, ``[items, 2, MAX_PATHS]``.
+    """
+
+    value: np.ndarray
+    weight: np.ndarray
+    estimate: np.ndarray
+    noise: np.ndarray
+    time: np.ndarray
+    total: np.ndarray
+    count: np.ndarray
+    paths: np.ndarray
+
+    @classmethod
+    def empty(cls, items: int, antennas: int, tones: int, dtype: torch.dtype) -> "History":
+        """Nothing yet, to be kept in the complex ``dtype``."""
+        cells, number = (items, WINDOW, antennas, tones), torch.zeros(0, dtype=dtype).numpy()
+        return cls(
+            *(np.zeros(cells, kind) for kind in (number.dtype, number.real.dtype, number.dtype)),
+            np.zeros(cells[:3]),
+            *(np.zeros(shape, np.int64) for shape in (cells[:2], items, items)),
+            np.zeros((items, 2, MAX_PATHS)),
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields by name, sharing their memory."""
+        return {field.name: torch.from_numpy(getattr(self, field.name)) for field in fields(self)}
+
+    def pauses(self, heard: np.ndarray) -> np.ndarray:
+        """The symbols of ``heard`` ``[items, symbols]`` before which some item needs attention."""
+        total = self.total[:, None] + heard.cumsum(1)
+        first = (heard & (total == 1)).any(0)
+        due = (heard & ((total % CHECK_PERIOD == 0) | (total == 2) | (total == 4))).any(0)
+        return np.union1d(np.flatnonzero(first), np.flatnonzero(due) + 1)
+
+    def add(self, heard: np.ndarray, time: int, *columns: Tensor) -> None:
+        """Store a run's value, weight, estimate and noise where ``heard`` ``[items, symbols]``."""
+        items, symbols = np.nonzero(heard)
+        slots = (self.total[:, None] + heard.cumsum(1) - 1)[items, symbols] % WINDOW
+        rings = (self.value, self.weight, self.estimate, self.noise)
+        for ring, column in zip(rings, columns, strict=True):
+            ring[items, slots] = column.numpy(force=True)[items, symbols]
+        self.time[items, slots] = time + symbols
+        self.total += heard.sum(1)
+        self.count += heard.sum(1)
+
+    def due(self, moved: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Which of the items that ``moved`` to refit now, given their models' ``noise``.
+
+        Symbols that keep contradicting the model's noise, as the ones before them did not, mean a
+        new noise level, gain or path. The history before them is then dropped.
+        """
+        checked = moved & (self.count % CHECK_PERIOD == 0) & (self.count > CHECK_PERIOD)
+        for item in np.flatnonzero(checked & (self.noise != noise[:, None, None]).any((1, 2))):
+            levels = np.sort(self.noise[item, self.slots(item)[-CHECK_PERIOD:]].mean(-1))
+            middle = levels[CHECK_PERIOD // 2 - 1 : CHECK_PERIOD // 2 + 1] / noise[item]
+            if middle[0] > 2 or middle[1] < 0.5:
+                earlier = (
+                    np.median(self.noise[item, self.slots(item)[:-CHECK_PERIOD]]) / noise[item]
+                )
+                if middle[0] > 2 * max(earlier, 1) or middle[1] < 0.5 * min(earlier, 1):
+                    self.count[item] = CHECK_PERIOD
+        doubled = (self.count & (self.count - 1) == 0) & (self.count > 1)
+        return np.flatnonzero(moved & (doubled | (self.count % REFIT_PERIOD == 0)))
+
+    def slots(self, item: int) -> np.ndarray:
+        """Where an item's valid symbols are, oldest first."""
+        return (self.total[item] + np.arange(-min(self.count[item], WINDOW), 0)) % WINDOW
+
+    def pilots(self, item: int) -> Pilots:
+        """An item's valid symbols. Those hit by a burst of noise weigh that much less."""
+        slots = self.slots(item)
+        noise = self.noise[item, slots]
+        usual = np.quantile(noise, 0.5, method="lower")
+        trust = np.where(noise > 3 * usual, usual / noise, 1)[..., None]
+        return Pilots(
+            self.value[item, slots], self.weight[item, slots] * trust, self.estimate[item, slots]
+        )
+
+    def gap(self, item: int) -> float:
+        """The usual number of symbols from one pilot symbol to the next, outages aside."""
+        gaps = np.diff(self.time[item, self.slots(item)])
+        return float(gaps[gaps <= 4 * np.median(gaps)].mean()) if len(gaps) else 1.0
+
+    def last_paths(self, item: int) -> Paths:
+        """Where an item's next fit starts."""
+        delay, power = self.paths[item]
+        return Paths(delay[power > 0], power[power > 0])
+
+    def keep_paths(self, item: int, paths: Paths) -> None:
+        """Set what ``last_paths`` gives; none if there are too many to refine."""
+        self.paths[item] = 0
+        if len(paths.delay) <= MAX_PATHS:
+            self.paths[item, :, : len(paths.delay)] = paths

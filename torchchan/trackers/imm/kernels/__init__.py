@@ -1,0 +1,1 @@
+"""``sweep`` fused for the CPU, out of the filters' own lane steps."""

@@ -1,0 +1,50 @@
+"""Finds the gain, phase and timing offset that a commodity radio gives each symbol."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def find_offsets(value: Tensor, weight: Tensor, expected: Tensor, tones: Tensor) -> Tensor:
+    """The factor ``[items, 1, 1, tones]`` that best takes the expected channel to a symbol.
+
+    The gain is measured against a channel of unit power. Against the prediction itself, nothing
+    would hold the tracked channel's size, and it would drift to 0 or overflow.
+
+    Args:
+        value: Least-squares estimates, ``[items, 1, antennas, tones]``.
+        weight: Their weights.
+        expected: The tracker's prediction; 0 if it has none.
+        tones: Integer subcarrier indices, ``[items, tones]``.
+    """
+    value = value.to(expected.dtype)
+    total = weight.sum((1, 2, 3)).clamp_min(1e-30)
+    own_size = ((weight * value.abs().square()).sum((1, 2, 3)) / total).sqrt()
+    size = ((weight * expected.abs().square()).sum((1, 2, 3)) / total).sqrt()
+    product = (weight * value * expected.conj()).sum((1, 2))
+    slope = 2 * math.pi * (tones - tones.double().mean(-1, keepdim=True))
+    delay = _best_delay(product.detach(), tones - tones.amin(-1, keepdim=True), slope)
+    ramp = torch.exp(-1j * slope * delay)
+    gain = (product * ramp.conj()).sum(-1) / (total * size.clamp_min(1e-300))
+    # A symbol that looks nothing like the prediction keeps its own phase and timing.
+    matched = gain.abs() > 0.2 * own_size
+    unmatched = torch.where(own_size > 0, own_size, 1)
+    return torch.where(matched[:, None], gain[:, None] * ramp, unmatched[:, None])[:, None, None]
+
+
+def _best_delay(product: Tensor, positions: Tensor, slope: Tensor) -> Tensor:
+    """The delay ``[items, 1]``, in cycles per subcarrier, at which ``product`` adds up in phase."""
+    points = 1 << (8 * (int(positions.max()) + 1)).bit_length()
+    grid = product.new_zeros(len(product), points).scatter(1, positions, product)
+    delays = torch.fft.fftfreq(points, dtype=slope.dtype, device=slope.device)
+    # Evenly spaced pilots repeat the peak; the one nearest to 0 is meant.
+    match = torch.fft.ifft(grid).abs() * (1 - 0.2 * delays.abs())
+    delay = delays[match.argmax(-1, keepdim=True)]
+    for _ in range(2):
+        terms = product * torch.exp(1j * slope * delay)
+        level, first, second = ((terms * slope**order).sum(-1, True) for order in range(3))
+        curvature = (second * level.conj()).real - first.abs().square()
+        step = -(first * level.conj()).imag / curvature.clamp_min(1e-300)
+        delay = delay + step.clamp(-1 / points, 1 / points)
+    return delay

@@ -1,0 +1,330 @@
+"""The module that users call."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchchan.channels.fading import per_path
+from torchchan.ofdm.checks import number
+from torchchan.ofdm.constellation import points
+from torchchan.priors.bank import bank
+from torchchan.priors.statistics import Told
+from torchchan.trackers.imm.decisions import soft_pilots
+from torchchan.trackers.imm.layout import Layout
+from torchchan.trackers.imm.offsets import find_offsets
+from torchchan.trackers.imm.smoothing import BLOCK, smooth
+from torchchan.trackers.imm.stream import Stream, Track
+from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+
+
+class _Cells(NamedTuple):
+    """A call's inputs, ``[items, symbols, antennas, tones]``; the last three only with decisions."""
+
+    value: Tensor
+    weight: Tensor
+    received: Tensor | None = None
+    data: Tensor | None = None
+    log_prior: Tensor | None = None
+
+    def during(self, begin: int, end: int) -> "_Cells":
+        return _Cells(*(part if part is None else part[:, begin:end] for part in self))  # type: ignore[arg-type]
+
+
+class _Pass(NamedTuple):
+    """What the stream made of a block, the pilots that it took, and the offsets taken off them."""
+
+    track: Track
+    value: Tensor
+    weight: Tensor
+    offset: Tensor | None
+
+
+class IMMTracker(nn.Module):
+    """Tracks a channel on any pilot pattern, and finds its noise, delay profile and Doppler itself.
+
+    It learns the delay profile and the noise from recent pilots, splits the channel into the
+    profile's eigenmodes, and follows each with an IMM over a bank of Doppler models. Gradients
+    flow through the filters; the learned statistics count as constants.
+
+    Args:
+        smooth: Also use later symbols of the same call. The state is as without it.
+        constellation: Also learn from data cells: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``
+            or ``"256qam"``, of unit mean energy. Cells that carry nothing must then be NaN.
+        antenna_axes: How many axes before ``[symbols, subcarriers]`` are receive antennas. These
+            share their statistics, their data symbols and their offsets.
+        tones: The integer index of each subcarrier, if they are unevenly spaced.
+        align: Each symbol has its own gain, phase and timing offset, as in Wi-Fi logs. They are
+            found, taken off for tracking, and put back in the results.
+        doppler: Largest shift times the symbol period, if known. Only strong evidence overrules it.
+        noise_variance: E|n|² of one cell, if known.
+        delays: Of the paths, if known, in samples; the span of the tones is taken as the FFT size.
+        powers: Of those paths; equal shares of the measured power if None.
+
+    Example:
+        >>> out = IMMTracker()(received, known)  # [..., symbols, subcarriers]
+        >>> out.channel, out.variance, out.state
+    """
+
+    def __init__(
+        self,
+        *,
+        smooth: bool = False,
+        constellation: str | None = None,
+        antenna_axes: int = 0,
+        tones: Sequence[int] | None = None,
+        align: bool = False,
+        doppler: float | None = None,
+        noise_variance: float | None = None,
+        delays: Sequence[float] | None = None,
+        powers: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        for name, flag in (("smooth", smooth), ("align", align)):
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name} must be True or False, got {flag!r}")
+        if not isinstance(antenna_axes, int) or antenna_axes < 0:
+            raise ValueError(f"antenna_axes must be a whole number from 0 up, got {antenna_axes!r}")
+        if powers is not None and delays is None:
+            raise ValueError("powers needs the delays that they belong to")
+        self.smooth, self.align, self.antenna_axes = smooth, align, antenna_axes
+        self.constellation = constellation
+        self._points = None if constellation is None else points(constellation, torch.complex128)
+        self._tones = None if tones is None else _checked_tones(tones)
+        profile = (None, None) if delays is None else [p.numpy() for p in per_path(delays, powers)]
+        self._told = Told(
+            None if doppler is None else number("doppler", doppler, 0),
+            None if noise_variance is None else number("noise_variance", noise_variance, 0),
+            profile[0],
+            None if powers is None else profile[1],
+        )
+
+    @property
+    def mode_dopplers(self) -> Tensor:
+        """The Doppler of each column of ``mode_probability``, rising, ``[modes]``."""
+        return bank().doppler.sort().values
+
+    @torch.compiler.disable
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        symbol_probability: Tensor | None = None,
+        backend: Literal["auto", "torch"] = "auto",
+    ) -> Estimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        Args:
+            received: Cells that are not finite are missing, and so is a symbol of zeros.
+            known: The sent symbols; broadcasts with ``received``.
+            state: From the call before.
+            symbol_probability: A decoder's belief in each point of the constellation, by its bit
+                label; broadcasts to ``[..., symbols, subcarriers, points]``.
+            backend: ``"torch"`` keeps CPU tensors off the fused kernel.
+        """
+        if backend not in ("auto", "torch"):
+            raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
+        value, weight = pilot_cells(received, known)
+        shape = value.shape
+        layout = Layout([*shape[:-2], shape[-1]], self.antenna_axes, self._tones)
+        # A receiver that has lost its input gives zeros, which no channel with noise does.
+        weight = weight * (value != 0).any(-1, keepdim=True)
+        cells = _Cells(layout.split(value), layout.split(weight))
+        if self._points is not None:
+            cells = _Cells(*cells[:2], *self._data(received, known, symbol_probability, layout))
+        elif symbol_probability is not None:
+            raise ValueError("symbol_probability needs a tracker with a constellation")
+
+        tracked = [part for part in cells if part is not None]
+        if state is not None:
+            self._check(state, shape)
+            tracked.append(state["mean"])
+        gradient = torch.is_grad_enabled() and any(part.requires_grad for part in tracked)
+        fused = value.is_cpu and backend == "auto" and not gradient
+        told = self._told_on(layout)
+        if state is None:
+            stream = Stream.start(cells.value, layout.tones, told, fused)
+        else:
+            stream = Stream.resume(state, value.device, layout.tones, told, fused)
+        track = _collect(self._blocks(stream, cells), cells.value)
+        fields = {**stream.state(), "antenna_axes": self.antenna_axes}
+        return _estimate(track, layout, pack_state("IMMTracker", shape, **fields))
+
+    @torch.compiler.disable
+    def predict(self, state: State, steps: int) -> Estimate:
+        """Forecast the ``steps`` symbols after ``state``: ``[..., steps, subcarriers]``.
+
+        The result's state has moved on by as many symbols. With ``align``, the offsets to come
+        are unknown, so the forecast is the channel without them.
+        """
+        if not isinstance(steps, int) or steps < 0:
+            raise ValueError(f"steps must be a whole number from 0 up, got {steps!r}")
+        check_state(state, "IMMTracker")
+        *leading, subcarriers = state["grid"]
+        dtype, device = state["history"]["value"].dtype, state["mean"].device
+        missing = torch.full((*leading, steps, subcarriers), torch.nan, dtype=dtype, device=device)
+        return self.forward(missing, missing.new_zeros(()), state)
+
+    def _check(self, state: State, shape: torch.Size) -> None:
+        check_state(state, "IMMTracker", shape)
+        if state["antenna_axes"] != self.antenna_axes:
+            raise ValueError(
+                f"state has antenna_axes={state['antenna_axes']}, not {self.antenna_axes}"
+            )
+
+    def _told_on(self, layout: Layout) -> Told:
+        if self._told.delays is None:
+            return self._told
+        span = layout.subcarriers if self._tones is None else np.ptp(self._tones) + 1
+        return self._told._replace(delays=self._told.delays / span)
+
+    def _data(
+        self, received: Tensor, known: Tensor, probability: Tensor | None, layout: Layout
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        received, known = torch.broadcast_tensors(received, known)
+        data = (known == 0) & received.isfinite() & (received != 0)
+        log_prior = None
+        if probability is not None:
+            assert self._points is not None
+            shape = (*received.shape, len(self._points))
+            if not isinstance(probability, Tensor) or not probability.is_floating_point():
+                raise TypeError("symbol_probability must be a tensor of real numbers")
+            if probability.shape[-1:] != shape[-1:] or not _broadcasts(probability.shape, shape):
+                raise ValueError(
+                    f"symbol_probability has shape {tuple(probability.shape)}, "
+                    f"which does not broadcast to {shape}"
+                )
+            if not ((probability >= 0) & probability.isfinite()).all():
+                raise ValueError("symbol_probability must be finite and at least 0")
+            log_prior = layout.split(probability.clamp_min(1e-30).log().expand(shape))[:, :, :1]
+        return layout.split(torch.where(data, received, 0)), layout.split(data), log_prior
+
+    def _blocks(self, stream: Stream, cells: _Cells) -> Iterator[Track]:
+        """The finished results, block by block, so that the working memory stays flat."""
+        symbols = cells.value.shape[1] if cells.value.numel() else 0
+        waiting = None
+        for begin in range(0, symbols, BLOCK):
+            start = stream.snapshot() if self.smooth else None
+            block = self._filter(stream, cells.during(begin, begin + BLOCK))
+            if start is None:
+                yield _with_offsets(block.track, block.offset)
+                continue
+            last = begin + BLOCK >= symbols
+            if waiting is not None or last:
+                first, whole = (
+                    (start, block) if waiting is None else (waiting[0], _join([waiting[1], block]))
+                )
+                track = smooth(stream, first, whole.value, whole.weight, whole.track)
+                track = _with_offsets(track, whole.offset)
+                yield track if last else Track(*(field[:, :BLOCK] for field in track))
+            waiting = start, block
+
+    def _filter(self, stream: Stream, cells: _Cells) -> _Pass:
+        """The causal pass. Offsets and decisions need the estimate, and so go symbol by symbol."""
+        if self.align or self._points is not None:
+            steps = range(cells.value.shape[1])
+            return _join([self._feed_back(stream, cells.during(t, t + 1)) for t in steps])
+        return _Pass(_join_tracks(list(stream.run(*cells[:2]))), cells.value, cells.weight, None)
+
+    def _feed_back(self, stream: Stream, cells: _Cells) -> _Pass:
+        value, weight, received, data, log_prior = cells
+        offset = None
+        if self.align:
+            expected = stream.peek(value, torch.zeros_like(weight)).prediction
+            tones = torch.as_tensor(stream.tones, device=value.device)
+            offset = find_offsets(value, weight, expected, tones)
+            value, weight = value / offset, weight * offset.abs().square()
+        if self._points is not None and received is not None and data is not None:
+            stream.meet(value[:, 0], weight[:, 0])
+            track = stream.peek(value, weight)
+            gain = 1.0 if offset is None else offset[..., 0].abs().square()
+            soft = soft_pilots(
+                received if offset is None else received / offset,
+                data & (stream.model.rank > 0)[:, None, None, None],
+                track._replace(noise=track.noise / gain),
+                self._points.to(value.device),
+                log_prior,
+            )
+            value = value + soft[0]
+            weight = weight + soft[1] * (1.0 if offset is None else offset.abs().square())
+        (track,) = stream.run(value, weight)
+        return _Pass(track, value, weight, offset)
+
+
+def _checked_tones(tones: Sequence[int]) -> np.ndarray:
+    try:
+        values = np.array([float(tone) for tone in tones])
+    except (TypeError, ValueError):
+        raise TypeError(f"tones must be a sequence of whole numbers, got {tones!r}") from None
+    if not len(values) or (values != values.round()).any() or len(set(values)) < len(values):
+        raise ValueError("tones must be distinct whole numbers")
+    if not np.ptp(values) <= 65536:
+        raise ValueError("tones must be subcarrier indices, at most 65536 apart, not frequencies")
+    return values.astype(np.int64)
+
+
+def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _join_tracks(tracks: list[Track]) -> Track:
+    return Track(*(torch.cat(field, 1) for field in zip(*tracks, strict=True)))
+
+
+def _join(passes: list[_Pass]) -> _Pass:
+    tracks, values, weights, offsets = zip(*passes, strict=True)
+    offset = None if offsets[0] is None else torch.cat(offsets, 1)
+    return _Pass(_join_tracks(list(tracks)), torch.cat(values, 1), torch.cat(weights, 1), offset)
+
+
+def _with_offsets(track: Track, offset: Tensor | None) -> Track:
+    if offset is None:
+        return track
+    gain = offset.abs().square()
+    return track._replace(
+        channel=track.channel * offset,
+        variance=track.variance * gain,
+        prediction=track.prediction * offset,
+        prediction_variance=track.prediction_variance * gain,
+    )
+
+
+def _collect(blocks: Iterator[Track], like: Tensor) -> Track:
+    """Write blocks, one after another, into results of the shape and precision of ``like``."""
+    real = like.real.new_empty
+    whole = Track(
+        like.new_empty(like.shape),
+        real(like.shape),
+        like.new_empty(like.shape),
+        real(like.shape),
+        real(like.shape[:3]),
+        real(*like.shape[:2], len(bank().doppler)),
+    )
+    begin = 0
+    for block in blocks:
+        end = begin + block.channel.shape[1]
+        for target, field in zip(whole, block, strict=True):
+            target[:, begin:end] = field
+        begin = end
+    return whole
+
+
+def _estimate(track: Track, layout: Layout, state: State) -> Estimate:
+    dopplers, order = bank().doppler.to(track.probability).sort()
+    probability = layout.per_symbol(track.probability[:, :, None, order])
+    channel, variance, prediction, prediction_variance = map(layout.join, track[:4])
+    return Estimate(
+        channel,
+        variance,
+        state,
+        prediction,
+        prediction_variance,
+        mode_probability=probability,
+        doppler=(probability @ dopplers.log()).exp(),
+        noise_variance=layout.per_symbol(track.noise),
+    )
