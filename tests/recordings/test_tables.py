@@ -110,6 +110,32 @@ def test_rows_of_units_and_dates_are_not_values(table):
     assert same(table(text([*header, *indexed(rows(), dates)])))
 
 
+@pytest.mark.parametrize(
+    ("above", "delimiter", "ending"),
+    [
+        ("Channel log;;;;\n;;;;\nDate;2024;;;\n", ";", ""),
+        ("rate,1,carrier,2,3\na,b,c,d,e\n", ",", ""),
+        ("a,b,c,d,e\n", ",", ","),
+        ("5.18 GHz,5.185 GHz,5.19 GHz,5.195 GHz,5.2 GHz\n", ",", ""),
+    ],
+)
+def test_what_stands_above_the_values_is_not_taken_for_them(table, above, delimiter, ending):
+    assert same(table(above + text(rows(), delimiter).replace("\n", ending + "\n")))
+
+
+def test_spaces_in_a_header_do_not_outvote_its_tabs(table):
+    header = [f"{part} part {k}" for k in range(5) for part in ("Real", "Imaginary")]
+    assert same(table(text([header, *H.view(float)], "\t")))
+
+
+def test_a_gap_in_an_index_of_subcarriers_is_a_null_tone(table):
+    cells = indexed(rows(values=H.T), [-2, -1, 1, 2, 3])
+    for name in ("", "tone"):
+        recording = table(text([[name, *range(12)], *cells]), axes=["subcarrier", "time"])
+        assert np.diff(recording.tones).tolist() == [1, 2, 1, 1]
+        assert np.array_equal(recording.received, H)
+
+
 def test_a_gap_in_the_index_is_a_lost_symbol(table):
     recording = table(text(indexed(rows(), [*range(6), *range(8, 14)])))
     assert recording.received.shape == (14, 5)

@@ -39,7 +39,9 @@ def read(path: Path, link: Link | None) -> Contents:
     early, burst = -number % _pilot_period(grid), evidence[first:stop]
     if number <= min(first, EDGE_SYMBOLS):
         first, number = first - number, 0
-    elif 0 < early <= EDGE_SYMBOLS and burst[:early].mean() < burst.mean() / 2:
+    elif 0 < early < len(burst) and (
+        (early <= EDGE_SYMBOLS and first > 0) or burst[:early].mean() < burst[early:].mean() / 4
+    ):
         first, number = first + early, 0
     start, offset = start + first * modem.length, offset + shift
 

@@ -132,11 +132,10 @@ def arrange(
         raise ValueError("delay taps go with neither 'known' nor tones=, which are for subcarriers")
 
     # What a format says about its rows and columns holds only while they keep their meaning.
-    upright = names[0] == "time" and not taps
+    upright = names[0] == (contents.axes or ["time"])[0] and not taps
+    own_tones = contents.tones if upright else contents.slots if names[0] == "subcarrier" else None
     columns, indices = _columns(
-        padded[order[-1]],
-        contents.tones if tones is None and upright else tones,
-        contents.used if upright else None,
+        padded[order[-1]], own_tones if tones is None else tones, contents.used if upright else None
     )
     slots = contents.slots if names[0] == "time" else None
     layout = Layout(values.shape, padded, order, taps, columns, slots, contents.kept)

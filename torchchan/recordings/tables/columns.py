@@ -11,6 +11,7 @@ from torchchan.recordings.tables.names import (
     TONE_WORDS,
     named_pairs,
     tones_in_names,
+    words_of,
 )
 from torchchan.recordings.tables.rows import Table, parse_table
 from torchchan.recordings.tables.text import Kind
@@ -37,6 +38,11 @@ def read(lines: list[str], parts: str | None, decimal: str | None) -> Contents:
     elif not (table.kinds == Kind.COMPLEX).any():
         values, names = make_complex("the table", values.real, parts), []
     values = np.where(np.isfinite(values), values, np.nan).reshape(len(values), -1)
+
+    if any({"known", "sent"} & set(words_of(name)) for name in names):
+        raise ValueError("a table holds channel estimates only; save a grid with pilots as .npz")
+    if empty := int(np.isnan(values).all(0).sum()):
+        notes.append(f"Empty columns count as null tones: {empty} of them.")
 
     contents = Contents("a text table", values, notes=notes)
     contents.tones = tones_in_names(names, notes)

@@ -29,6 +29,7 @@ def use_labels(table: Table, others: list[int], contents: Contents) -> None:
         _pivot(table, clocks[0], tone, contents)
     elif tone is not None and not clocks and not table.is_called(tone, {"k"}):
         contents.axes = ["subcarrier", "time"]
+        contents.tones = as_indices(table.values[:, tone].real)
         contents.notes.append(f"By {table.name(tone)}, each row is a subcarrier.")
     elif time is not None and (not table.names[time] or table.is_called(time, INDEX_WORDS)):
         steps = np.diff(table.values[:, time].real)
@@ -47,7 +48,7 @@ def _find_lost_rows(steps: np.ndarray, label: str, contents: Contents) -> None:
     elif counts.max() > 1.5 and counts.sum() < 4 * len(counts):
         contents.slots = np.r_[0, counts.round().cumsum()].astype(int)
         lost = contents.slots[-1] - len(steps)
-        contents.notes.append(f"By {label}, {lost} symbols were lost; they count as missing.")
+        contents.notes.append(f"Rows absent from {label} count as missing: {lost} of them.")
 
 
 def _pivot(table: Table, time: int, tone: int, contents: Contents) -> None:

@@ -56,7 +56,7 @@ def named_pairs(names: list[str]) -> list[tuple[int, int]] | None:
 
 def tones_in_names(names: list[str], notes: list[str]) -> np.ndarray | None:
     """Subcarrier indices from names such as ``h-28``, unless they just count the columns."""
-    if any(REAL.fullmatch(name) and not name.lstrip("-").isdigit() for name in names):
+    if any(re.search(r"[0-9][.,eE][-+]?[0-9]", name) for name in names):
         return None
     found = [re.findall(r"-?[0-9]{1,15}", name) for name in names]
     if len(names) < 3 or len({len(numbers) for numbers in found}) != 1 or not found[0]:

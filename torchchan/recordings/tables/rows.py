@@ -16,7 +16,7 @@ from torchchan.recordings.tables.names import (
 )
 from torchchan.recordings.tables.text import Kind, find_delimiter, parse, split
 
-NAMES = {"i", "j", "im", "-", "--"}
+NAMES = {"i", "j", "-", "--"}
 # A spreadsheet's error values, such as #DIV/0!, also start with a hash.
 COMMENT = re.compile(r"\s*(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|%|```)")
 # MATLAB's display splits wide matrices into blocks and takes a common factor out.
@@ -87,9 +87,8 @@ def parse_table(lines: list[str], decimal: str | None, notes: list[str]) -> Tabl
         notes.append(f"The values start on line {rows[0][0]}.")
     if skipped := rows[-1][0] - rows[0][0] + 1 - len(rows):
         notes.append(f"Skipped {skipped} lines without values; write NaN for a lost symbol.")
-    return Table(
-        rows, delimiter, _names(above, delimiter, width), np.stack(kinds), np.stack(values)
-    )
+    grid = np.stack(kinds)
+    return Table(rows, delimiter, _names(above, delimiter, grid), grid, np.stack(values))
 
 
 def _first_data_row(rows: list[tuple[int, str]], delimiter: str) -> int:
@@ -104,6 +103,7 @@ def _first_data_row(rows: list[tuple[int, str]], delimiter: str) -> int:
     has_numbers = np.isin(usual, numbers).mean(0) > (usual == Kind.TEXT).mean(0)
     has_complex = (usual == Kind.COMPLEX).mean(0) >= 0.5
 
+    doubtful = None
     for index, (_, line) in enumerate(rows):
         cells = split(line, delimiter)
         # Above the values, these name a column or stand for its unit.
@@ -115,11 +115,19 @@ def _first_data_row(rows: list[tuple[int, str]], delimiter: str) -> int:
             continue
         if fits and has_complex[0] and kinds[0] == Kind.REAL and not kinds[1:].any() and width > 2:
             continue  # A title that is a number, padded with empty cells.
-        # A row with a fault starts the values too, so that it is reported and not passed over.
-        if (kinds == Kind.COMPLEX).any() and (fits or not words):
-            return index
-        if count > max(words, 1) or (fits and count >= words and (count or Kind.MISSING in kinds)):
-            return index
+        filled = count > 0 or Kind.MISSING in kinds
+        if ((kinds == Kind.COMPLEX).any() and (fits or not words)) or (
+            fits and filled and not words
+        ):
+            return index if doubtful is None else doubtful
+        # A row that is partly numbers is a title only if a header follows. Otherwise it starts
+        # the values, so that its fault is reported and not passed over.
+        if count > max(words, 1) or (fits and 2 * count >= len(judged) > 0):
+            doubtful = index if doubtful is None else doubtful
+        elif fits and words == len(judged):
+            doubtful = None
+    if doubtful is not None:
+        return doubtful
     raise ValueError("it has a header but no rows of numbers")
 
 
@@ -140,13 +148,15 @@ def _numbers_columns(cells: list[str], above_complex: bool) -> bool:
     return whole or (len(values) > 3 and all(a < b for a, b in pairwise(values)))
 
 
-def _names(above: list[str], delimiter: str, width: int) -> list[str]:
+def _names(above: list[str], delimiter: str, kinds: np.ndarray) -> list[str]:
     """The header: of the lines above with a cell for each column, the one that names most."""
-    headers = []
+    headers, width = [], kinds.shape[1]
     for line in reversed(above[-5:]):
         for mark in (delimiter, ",", " "):
             cells = split(line, mark)
-            if len(cells) == width - 1 and width > 2:
+            if len(cells) == width - 1 and not kinds[:, -1].any():
+                cells.append("")
+            elif len(cells) == width - 1 and width > 2:
                 # R and pandas' display give the index no name.
                 cells = ["", *cells] if mark == " " or cells[0].lower() not in INDEX_WORDS else []
             if len(cells) == width:

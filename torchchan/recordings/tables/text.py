@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections import Counter
 from enum import IntEnum
 from pathlib import Path
 
@@ -28,7 +29,9 @@ MISSING = {"", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "missing", "-
 UNSIGNED = r"(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf(?:inity)?)"
 REAL = re.compile(rf"[-+]?{UNSIGNED}")
 # Excel leaves out a zero real part and a factor of 1, and older NumPy writes "+-".
-COMPLEX = re.compile(rf"(?:([-+]?{UNSIGNED}) *(?=[-+]))?(\+ *-|[-+])? *({UNSIGNED})?\*?(?:[ij]|im)")
+COMPLEX = re.compile(
+    rf"(?:([-+]?{UNSIGNED}) *(?=[-+]))?(\+ *-|[-+])? *({UNSIGNED})?\*?(?:[ij]|(?<=[0-9*])im)"
+)
 SPACED_CELL = re.compile(
     rf'"[^"]*"|\([^()]*\)(?!\S)|[-+]?{UNSIGNED}\s*(?:\+\s*-|[-+])\s*{UNSIGNED}?\*?(?:[ij]|im)(?!\S)|\S+',
     re.IGNORECASE,
@@ -85,11 +88,11 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The delimiter under which most digits fall into cells that are numbers."""
+    """The delimiter that, on most lines, puts the most digits into cells that are numbers."""
     sample = [line[:2000] for line in lines[:: max(1, len(lines) // 50)] + lines[-5:]]
 
-    def digits(delimiter: str) -> int:
-        cells = (cell for line in sample for cell in split(line, delimiter))
+    def digits(line: str, delimiter: str) -> int:
+        cells = split(line, delimiter)
         numbers = (cell for cell in cells if parse(cell)[0] in (Kind.REAL, Kind.COMPLEX))
         return sum(character.isdigit() for cell in numbers for character in cell)
 
@@ -101,7 +104,13 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
     ]
     if decimal == "comma" and any('",' in line for line in sample):
         present.append(",")
-    return max([*present, " "], key=digits)
+    present.append(" ")
+    votes: Counter[str] = Counter()
+    for line in sample:
+        counts = {delimiter: digits(line, delimiter) for delimiter in present}
+        votes.update(mark for mark, count in counts.items() if count == max(counts.values()) > 0)
+    # Spaces would also split a title or a header into numbers, so they need a clear lead.
+    return next(mark for mark in present if votes[mark] >= 0.6 * max(votes.values(), default=0))
 
 
 def parse(cell: str) -> tuple[Kind, complex]:
@@ -109,6 +118,11 @@ def parse(cell: str) -> tuple[Kind, complex]:
     cell = cell.lower().removeprefix("'")  # Spreadsheets keep a cell as text with an apostrophe.
     if cell.startswith("(") and cell.endswith("j)"):
         cell = cell[1:-1].strip()
+    if cell.endswith(("i", "j")) and cell.isascii() and "_" not in cell:
+        try:
+            return Kind.COMPLEX, complex(cell[:-1] + "j")
+        except ValueError:
+            pass  # The patterns below are several times slower, and know more spellings.
     if REAL.fullmatch(cell):
         value = float(cell.replace(",", "."))
         return Kind.REAL if value == value else Kind.MISSING, value
