@@ -108,7 +108,7 @@ def _estimator(config: DictConfig, recording: Recording) -> tuple[str, str, Trac
     accepted = inspect.signature(get_object(config.estimator._target_)).parameters
     options = {name: value for name, value in facts.items() if value and name in accepted}
     estimator = build_estimator(config, **options)
-    if needs := sorted(set(estimator.inputs.values()) - {"received", "known"}):
+    if needs := sorted(set(estimator.inputs.values()) - {"received", "occupied", "known"}):
         raise ValueError(
             f"{estimator.label} takes {', '.join(needs)} from a simulation, so it cannot track "
             f"{config.data}; choose estimator=imm"
