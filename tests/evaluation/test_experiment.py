@@ -33,6 +33,7 @@ def rows(*overrides):
         "link=scattered channel=exponential estimator=hinf",
         "link=slot channel=tdl channel.speed=5",
         "link=comb channel=awgn estimator=lms link.constellation=256qam",
+        "estimator=imm link.guard=[4,3] estimator.constellation=qpsk",
         "link.domain=time link.ici_reach=2 link.dc_null=true",
         "link.antennas=4 link.streams=4 link.pilots.spacing=2",
     ],

@@ -13,7 +13,7 @@ seed: 0
 
 snr: [0, 5, 10, 15, 20]  # dB; one value or a list
 symbols: 600             # in each run
-runs: 32                 # at each point; the most, if stop is set
+runs: 16                 # at each point; the most, if stop is set
 batch: null              # runs simulated at once; if null, as many as fit in little memory
 stop:
   errors: null           # stop a point once every BER rests on this many bit errors,

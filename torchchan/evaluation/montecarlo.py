@@ -102,7 +102,9 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
         rows.append(row)
         for name in point.traces:
             if (values := tallies[key][name].trace()).ndim:
-                traces.append(head | {"metric": name, "values": values})
+                # Traces are most of the results file, and no plot shows more digits.
+                rounded = np.char.mod("%.5g", values.numpy()).astype(float)
+                traces.append(head | {"metric": name, "values": rounded})
     return plain({"rows": rows, "traces": traces})
 
 

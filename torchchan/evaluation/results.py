@@ -74,14 +74,14 @@ def read_results(path: Path) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """``value`` in the types of strict JSON."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
     if hasattr(value, "tolist"):
-        value = value.tolist()
+        return plain(value.tolist())
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
         return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
 
 

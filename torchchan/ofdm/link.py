@@ -51,7 +51,9 @@ class Frame:
         ici: In the time domain, the true leakage, laid out as ``Estimate.ici``.
     """
 
-    observed: ClassVar[frozenset[str]] = frozenset({"received", "known", "data", "used", "samples"})
+    observed: ClassVar[frozenset[str]] = frozenset(
+        {"received", "occupied", "known", "data", "used", "samples"}
+    )
 
     received: Tensor
     known: Tensor
@@ -65,6 +67,11 @@ class Frame:
     paths: Paths
     samples: Tensor | None = None
     ici: Tensor | None = None
+
+    @property
+    def occupied(self) -> Tensor:
+        """``received`` with the guards and DC marked as missing."""
+        return torch.where(self.used, self.received, math.nan)
 
 
 class Link(nn.Module):
