@@ -13,8 +13,8 @@ from torchchan.filters.beliefs import Gaussian, Mixture
 
 # Stands in for log 0, whose differences and gradients would be NaN.
 IMPOSSIBLE = -1e30
-# Past this ratio of prior variance to noise, I + P G is too ill-conditioned to solve in double.
-_SHARPEST = 1e9
+# Past this ratio of prior variance to noise, the rounding in P begins to rival the noise.
+_SHARPEST = {torch.float32: 1e6, torch.float64: 1e9}
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -70,41 +70,70 @@ def condition(
     y = torch.where(present, y, 0)
     H = torch.where(present.unsqueeze(-1), H, 0)
     noise = torch.where(present, noise, 1)
-    if y.shape[-1] == 1:
-        belief, surprise = _condition_in_turn(belief, y, H, noise)
+    entries, wide = y.shape[-1], torch.complex128
+    spread = matvec(_power(H.detach()), belief.variance.detach())
+    sharp = (spread >= _SHARPEST[noise.dtype] / max(entries, 1) * noise.detach()).any()
+    if entries == 1 and not sharp:
+        belief, surprise = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
     else:
-        wide = torch.complex128
-        belief, surprise = _condition_at_once(
-            _cast(belief, wide), y.to(wide), H.to(wide), noise.double()
+        data = _cast(belief, wide), y.to(wide), H.to(wide), noise.double()
+        belief, surprise = (
+            _condition_root(*data, torch.finfo(y.dtype)) if sharp else _condition_at_once(*data)
         )
         belief, surprise = _cast(belief, y.dtype), surprise.to(noise.dtype)
     return belief, -surprise - math.log(math.pi) * present.sum(-1, dtype=noise.dtype)
 
 
-def _condition_in_turn(
-    belief: Gaussian, y: Tensor, H: Tensor, noise: Tensor
+def _condition_on_scalar(
+    belief: Gaussian, y: Tensor, row: Tensor, noise: Tensor
 ) -> tuple[Gaussian, Tensor]:
-    """Joseph updates, one entry at a time. Also returns log det S + eᴴ S⁻¹ e."""
+    """Joseph's update. Like the other forms, it also returns log det S + eᴴ S⁻¹ e."""
     mean, covariance = belief
-    smallest = torch.finfo(noise.dtype).tiny
-    surprises = []
-    for value, row, variance in zip(y.unbind(-1), H.unbind(-2), noise.unbind(-1), strict=True):
-        column = row.conj()
-        cross = matvec(covariance, column)
-        spread = (row * cross).sum(-1).real
-        total = spread.clamp_min(0) + variance
+    column = row.conj()
+    cross = matvec(covariance, column)
+    total = (row * cross).sum(-1, keepdim=True).real + noise
+    gain, innovation = cross / total, y - (row * mean).sum(-1, keepdim=True)
+    covariance = covariance - _outer(gain, cross)
+    # Zero but for rounding: subtracting it restores what the line above cancelled.
+    excess = matvec(covariance, column) - gain * noise
+    covariance = hermitian(covariance - _outer(excess, gain))
+    surprise = total.log() + _power(innovation) / total
+    return Gaussian(mean + gain * innovation, covariance), surprise.squeeze(-1)
+
+
+def _condition_root(
+    belief: Gaussian, y: Tensor, H: Tensor, noise: Tensor, precision: torch.finfo
+) -> tuple[Gaussian, Tensor]:
+    """Potter's updates of a square root of P, an entry at a time: slow, but safe at any SNR."""
+    tiny = precision.tiny / precision.eps
+    mean, surprise = belief.mean, noise.new_zeros(1)
+    correlation, scale = _correlation(belief, tiny)
+    # Rounding may have left P a little indefinite.
+    values, vectors = torch.linalg.eigh(correlation.detach())
+    floor = 4 * mean.shape[-1] * torch.finfo(values.dtype).eps * values[..., -1:].clamp_min(1)
+    lift = (vectors * (floor - values).clamp_min(0).unsqueeze(-2)) @ vectors.mH
+    deviation = scale * belief.variance.detach()
+    root = deviation.unsqueeze(-1) * torch.linalg.cholesky_ex(correlation + lift).L
+    entries = y.split(1, -1), H.unbind(-2), noise.clamp_min(tiny).split(1, -1)
+    for value, row, variance in zip(*entries, strict=True):
+        seen = matvec(root.mT, row).conj()
+        total = _power(seen).sum(-1, keepdim=True) + variance
+        gain, innovation = matvec(root, seen) / total, value - (row * mean).sum(-1, keepdim=True)
+        mean = mean + gain * innovation
+        root = root - _outer(gain / (1 + variance.sqrt() * total.rsqrt()), seen)
         # An exact observation of what is already certain says nothing.
-        informative = total > smallest
-        total = torch.where(informative, total, 1)
-        gain = cross * ((spread >= 0) / total).unsqueeze(-1)
-        innovation = value - (row * mean).sum(-1)
-        mean = mean + gain * innovation.unsqueeze(-1)
-        covariance = covariance - _outer(gain, cross)
-        # Zero but for rounding: subtracting it restores what the line above cancelled.
-        excess = matvec(covariance, column) - gain * variance.unsqueeze(-1)
-        covariance = hermitian(covariance - _outer(excess, gain))
-        surprises.append(total.log() + informative * _power(innovation) / total)
-    return Gaussian(mean, covariance), sum(surprises[1:], surprises[0])
+        informative = total > tiny
+        surprise = surprise + informative * total.log() + informative * _power(innovation) / total
+    return Gaussian(mean, hermitian(root @ root.mH)), surprise.squeeze(-1)
+
+
+def _correlation(belief: Gaussian, tiny: float) -> tuple[Tensor, Tensor]:
+    """P with a unit diagonal, whose rank is free of units, and the scale ``[..., n]`` used."""
+    variance = belief.variance.detach()
+    scale = torch.where(variance > tiny, variance.rsqrt(), 0)
+    correlation = belief.covariance * _outer(scale, scale)
+    # One batch item that has gone NaN must not make a solver raise for all.
+    return torch.where(correlation.isfinite(), correlation, 0).to(torch.complex128), scale
 
 
 def _condition_at_once(
@@ -114,9 +143,6 @@ def _condition_at_once(
     mean, covariance = belief
     weighted = H.mH / noise.unsqueeze(-2)
     information = weighted @ H
-    sharpness = belief.variance * information.diagonal(dim1=-2, dim2=-1).real
-    if not (sharpness < _SHARPEST).all():
-        return _condition_in_turn(belief, y, H, noise)
     identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
     system = identity + covariance @ information
     shrink = torch.linalg.inv_ex(system).inverse
@@ -231,13 +257,9 @@ def smooth(
     """
     predicted = predict(filtered, transition, process_noise)
     precision = torch.finfo(filtered.mean.dtype)
-    # Scaling to a unit diagonal keeps the rank decision independent of each state's units.
-    variance = predicted.variance.detach()
-    scale = torch.where(variance > precision.tiny, variance.rsqrt(), 0)
-    scale = _outer(scale, scale)
-    correlation = predicted.covariance * scale
-    correlation = torch.where(correlation.isfinite(), correlation, 0).to(torch.complex128)
-    inverse = torch.linalg.pinv(correlation, rtol=4 * precision.eps, hermitian=True) * scale
+    correlation, scale = _correlation(predicted, precision.tiny / precision.eps)
+    inverse = torch.linalg.pinv(correlation, rtol=4 * precision.eps, hermitian=True)
+    inverse = inverse * _outer(scale, scale)
     gain = ((filtered.covariance @ transition.mH).to(inverse.dtype) @ inverse).to(transition.dtype)
     kept = torch.eye(gain.shape[-1], dtype=gain.dtype, device=gain.device) - gain @ transition
     covariance = kept @ filtered.covariance @ kept.mH

@@ -27,6 +27,7 @@ from torchchan.filters.kernels.lanes import (
 )
 
 _LOG_PI = math.log(math.pi)
+_FACTOR_ATTEMPTS = 6
 
 
 class Work(NamedTuple):
@@ -98,25 +99,35 @@ def predict(
 
 @lane_function
 def factor(covariance: Block, work: Work) -> None:
-    """Put the factors of P = L D Lᴴ in ``work``.
+    """Put the factors of P = L D Lᴴ in ``work``, reading only P's lower triangle.
 
-    A pivot that is lost in the rounding of its diagonal entry is raised to that rounding, which
-    keeps P semidefinite for ever and lets it be singular.
+    Where P is singular up to rounding, its diagonal is raised by as few roundings as make it
+    definite. Patching only the failed pivot would let the error square from column to column.
     """
     columns, pivots, scaled = work
-    size = len(pivots)
-    for j in range(size):
-        pivot = variance = real(covariance[j, j])
-        for k in range(j):
-            scaled[k] = conj(columns[k, j]) * -pivots[k]
-            pivot += real(columns[k, j] * scaled[k])
-        pivots[j] = pivot = maximum(maximum(pivot, epsilon(pivot) * variance), 0.0)
-        inverse = where(pivot > tiny(pivot), 1.0 / pivot, 0.0)
-        for i in range(j + 1, size):
-            total = covariance[i, j]
+    size, rounding = len(pivots), epsilon(pivots[0])
+    loading = zero(rounding)
+    for _ in range(_FACTOR_ATTEMPTS):
+        lost = zero(rounding)
+        for j in range(size):
+            variance = real(covariance[j, j])
+            pivot = fma(variance, loading, variance)
             for k in range(j):
-                total = fma(columns[k, i], scaled[k], total)
-            columns[j, i] = total * inverse
+                scaled[k] = conj(columns[k, j]) * -pivots[k]
+                pivot += real(columns[k, j] * scaled[k])
+            least = maximum(variance * fma(loading, 0.5, rounding), tiny(pivot))
+            lost = where(pivot < least, maximum(lost, variance), lost)
+            pivots[j] = where(pivot < least, 0.0, pivot)
+            inverse = where(pivot < least, 0.0, 1.0 / pivot)
+            for i in range(j + 1, size):
+                total = covariance[i, j]
+                for k in range(j):
+                    total = fma(columns[k, i], scaled[k], total)
+                columns[j, i] = total * inverse
+        failed = lost > tiny(lost)
+        if not any_lane(failed):
+            return
+        loading = where(failed, 4.0 * maximum(loading, rounding), loading)
 
 
 @lane_function

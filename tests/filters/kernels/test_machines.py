@@ -1,0 +1,129 @@
+"""The kernel with threads, forks, other CPUs and unwritable folders."""
+
+import importlib
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchchan.filters import recursion
+from torchchan.filters.kernels import compiling
+
+
+@pytest.fixture
+def large(draw):
+    """Work enough for two threads, which PyTorch is set to allow."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield draw(torch.complex64, (40,), steps=100, size=4, entries=2)
+    torch.set_num_threads(before)
+
+
+def test_cpu_tensors_take_the_kernel(draw, kind, monkeypatch):
+    monkeypatch.delattr(recursion, "run")
+    assert draw().run(kind).mean.isfinite().all()
+
+
+def test_threads_follow_pytorch_and_change_nothing(large, tensors):
+    def shares():
+        return compiling.launch(lambda begin, end: (begin, end), 5, 10**9)
+
+    assert shares() == [(0, 2), (2, 5)]
+    together = large.run("imm")
+    torch.set_num_threads(1)
+    assert shares() == [(0, 5)]
+    assert_close(tensors(together), tensors(large.run("imm")), rtol=0, atol=0)
+
+
+def test_callers_may_be_concurrent(large):
+    kinds = ["kalman", "imm", "smoother", "hinf"] * 3
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(large.run, kinds))
+    for kind, result in zip(kinds, results, strict=True):
+        assert torch.equal(result.mean, large.run(kind).mean)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_worker_runs_after_its_parent_did(large):
+    imm = large.build("imm")
+
+    def mean():
+        return imm(large.y, large.H, 0.1, large.start).mean.numpy()
+
+    expected = mean()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: os._exit(int((mean() != expected).any())), daemon=True
+    )
+    child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
+
+
+def test_subnormal_numbers_come_back_after_a_call(draw):
+    draw().run("kalman")
+    assert sys.float_info.min / 2 > 0
+
+
+def test_half_vectors_serve_a_long_small_batch(draw, tensors):
+    case = draw(torch.complex64, (17,), steps=1000, size=8, entries=16)
+    few = {"y": case.y[:3], "H": case.H[:3], "noise": case.noise[:3], "start": None}
+    expected = [value[:3] for value in tensors(case.run("kalman", start=None))]
+    assert_close(tensors(case.run("kalman", **few)), expected)
+
+
+AGREEMENT = """
+import torch
+from torchchan.filters import HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
+from torchchan.filters.kernels.forward import filter_groups
+
+torch.manual_seed(0)
+y, H = torch.randn(19, 21, 2, dtype=torch.cfloat), torch.randn(19, 21, 2, 3, dtype=torch.cfloat)
+y[::2, ::3, 0] = torch.nan
+model = 0.9j * torch.eye(3), 0.1 * torch.eye(3)
+imm = IMMFilter([KalmanFilter(*model), HInfinityFilter(*model, 0.05)], [[0.9, 0.1], [0.2, 0.8]])
+for module in (imm, KalmanSmoother(*model)):
+    fused, plain = module(y, H, 0.1), module(y, H, 0.1, backend="torch")
+    for name in ("mean", "variance", "log_likelihood"):
+        torch.testing.assert_close(getattr(fused, name), getattr(plain, name), atol=1e-4, rtol=1e-4)
+print(filter_groups.targetctx.codegen().magic_tuple()[1])
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
+def test_kernel_is_right_with_neither_avx_nor_fma():
+    environment = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+    done = subprocess.run(
+        [sys.executable, "-c", AGREEMENT], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "x86-64", done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache as Linux does")
+def test_cache_leaves_an_unwritable_install_and_follows_its_sources(tmp_path, monkeypatch):
+    (tmp_path / "loop.py").write_text("def double(value):\n    return 2 * value\n")
+    # Permissions do not bind root, but nobody can make a folder where a file is.
+    blocked = tmp_path / "__pycache__"
+    blocked.touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+
+    def cache_hits(user_cache):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(user_cache))
+        double = compiling.kernel(importlib.import_module("loop").double)
+        assert double(21) == 42
+        return len(double.stats.cache_hits)
+
+    home = tmp_path / "home"
+    assert [cache_hits(home), cache_hits(home)] == [0, 1]
+    (tmp_path / "step.py").write_text("import torchchan.filters.kernels")
+    assert [cache_hits(home), cache_hits(home)] == [0, 1]
+    assert [cache_hits(blocked), cache_hits(blocked)] == [0, 0]
