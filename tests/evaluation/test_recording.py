@@ -91,6 +91,20 @@ def test_scores_match_their_closed_forms(command, tmp_path):
         assert found[row][key] == pytest.approx(10 * np.log10(ratio), abs=0.1)
 
 
+def test_imm_reports_the_noise_and_doppler_of_a_simulated_file(command, tmp_path):
+    channel = FadingChannel(0.02, delays=(0, 1.3, 4.6))
+    frame = Link(subcarriers=32, prefix=8, snr=10)(
+        channel, 2, 400, torch.Generator().manual_seed(0)
+    )
+    np.savez("grid.npz", received=frame.received, known=frame.known, channel=frame.channel)
+    assert command("estimator=imm", "data=grid.npz", figures=True)[0] == 0
+    found = rows(tmp_path)
+    assert found["IMM"]["noise_variance"] == pytest.approx(0.1, rel=0.25)
+    assert found["IMM"]["doppler"] == pytest.approx(0.02, rel=0.4)
+    assert found["IMM"]["nmse"] < found["LS"]["nmse"] - 4
+    assert found["IMM"]["prediction_error"] < found["Hold the last value"]["prediction_error"] - 1
+
+
 def test_the_truth_changes_the_scores_and_never_the_estimate(command, tmp_path):
     estimates, errors = [], []
     for truth in (1, 2):

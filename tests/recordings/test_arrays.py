@@ -232,6 +232,7 @@ def test_antennas_share_offsets_unless_they_jump_apart(npz, jumps):
         ({"h": H[:1]}, {}, r"axes=\[subcarrier,time\]"),
         ({"h": draw(50, 30, 3)}, {}, r"axes=\[time,subcarrier,antenna\]"),
         ({"h": np.ones((2, 40000), np.complex64)}, {}, "past the limit"),
+        ({"h": H[:, 0]}, {"align": True}, "3 subcarriers"),
         ({"h": H}, {"axes": ["time"]}, "names 1 axes"),
         ({"h": H}, {"axes": ["time", "time"]}, "time once"),
         ({"h": H}, {"axes": ["time", "tone"]}, "'tone'"),

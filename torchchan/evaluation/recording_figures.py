@@ -31,6 +31,9 @@ def draw_channel(
     counts = np.isfinite(raw).sum(0)
     piloted = counts >= 0.1 * counts.max()
     tracked = _decibels(_end(estimate, SHOWN_SYMBOLS).abs().square())
+    if recording.align:
+        lost = np.isnan(raw).all(1)  # Such a symbol has no gain of its own to show.
+        held[lost] = tracked[lost] = np.nan
     symbols = np.arange(scores.symbols - len(raw), scores.symbols)
     tones = np.array(recording.tones or range(raw.shape[1]))
     finite = tracked[np.isfinite(tracked)]
@@ -39,7 +42,14 @@ def draw_channel(
         canvas.suptitle(f"The raw and the tracked channel of {name}")
         (left, right), (trace, errors) = canvas.subplots(2, 2, height_ratios=(3, 2))
         for axes, values, places, title in (
-            (left, held[:, piloted], tones[piloted], "Raw, held between pilots"),
+            (
+                left,
+                held[:, piloted],
+                tones[piloted],
+                "Raw"
+                if recording.align or counts.min() == len(raw)
+                else "Raw, held between pilots",
+            ),
             (right, tracked, tones, label),
         ):
             image = axes.pcolormesh(
@@ -47,6 +57,7 @@ def draw_channel(
             )
             axes.set(title=title, xlabel=f"Symbol (the last {len(raw)})", ylabel="Subcarrier")
             axes.set(ylim=_edges(tones)[[0, -1]])
+            axes.locator_params(integer=True, min_n_ticks=1)
             axes.grid(False)
         canvas.colorbar(image, ax=right, label="Gain (dB)")
 

@@ -124,6 +124,8 @@ def arrange(
     names = _axis_names(contents, axes, notes)
     padded = values.shape if 3 in map(RANK.get, names) else (*values.shape, 1)
     names += ["subcarrier"] * (len(padded) - values.ndim)
+    if align and min(size for size, name in zip(padded, names, strict=True) if RANK[name] == 3) < 3:
+        raise ValueError("align=true needs 3 subcarriers or more, or the offsets are all there is")
     if align:
         _separate_jumping_antennas(values.reshape(padded), names, contents, notes)
     order = tuple(sorted(range(len(names)), key=lambda axis: RANK[names[axis]]))
