@@ -158,7 +158,7 @@ def test_casts_keep_imaginary_parts_or_refuse(trainable):
     ):
         assert_close(module.transition(), torch.tensor([[0.25 + 0.5j]], dtype=dtype))
     for module in (fresh().bfloat16(), fresh().half()):
-        with pytest.raises(TypeError, match="float16.*float32 or float64"):
+        with pytest.raises(TypeError, match=r"float16.*float32 or float64"):
             module(torch.ones(1, 1), torch.ones(1), 1.0)
 
 

@@ -17,9 +17,9 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from torchchan.filters.kernels.lanes import VECTOR_BYTES, LanesType, pack, unpack
+from torchchan.filters.kernels.lanes import VECTOR_BYTES, LanesType, intrinsic, pack, unpack
 
 Block: TypeAlias = Any
 Pool: TypeAlias = Any
@@ -130,7 +130,7 @@ def _length(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) ->
     return _fields(builder, values[0])[1][0]
 
 
-def _full(like: types.Array) -> LanesType:
+def _full(like: Any) -> LanesType:
     return LanesType(like.dtype, 8 * VECTOR_BYTES // like.dtype.bitwidth)
 
 
@@ -206,7 +206,8 @@ def _allocation(pool: PoolType, axes: Any, is_complex: bool) -> Any:
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         size = cgutils.intp_t
         shape = _integers(context, builder, values[1], axes)
-        count, strides = size(1), []
+        count = size(1)
+        strides: list[ir.Value] = []
         for length in reversed(shape):
             strides.insert(
                 0, builder.select(builder.icmp_signed(">", length, size(1)), count, size(0))

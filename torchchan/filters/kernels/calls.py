@@ -16,7 +16,6 @@ from torchchan.filters.kernels.transfer import Series
 from torchchan.filters.problem import Problem
 from torchchan.filters.steps import IMPOSSIBLE
 
-
 _WORTH_NARROWING = 10_000_000
 _AXES = "T.", "TM..", "TM.", "TM..", "TM..", "M.", "M.."
 

@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +17,17 @@ from numba.core.caching import FunctionCache
 # A thread takes about as long to start as this many vector operations.
 _WORK_PER_THREAD = 1_000_000
 
+_compile: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+
 
 def lane_function(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls. It cannot allocate NumPy arrays."""
-    return numba.njit(
-        function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-    )
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for one so short that a call would cost more than its body."""
-    compiled = lane_function(function)
-    compiled.targetoptions["forceinline"] = True
-    return compiled
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
 class _Cache(FunctionCache):
@@ -49,7 +48,7 @@ class _Cache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    compiled = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    compiled = _compile(function, nogil=True)
     # numba tries the package's folder, then the user's cache, and raises if neither is writable.
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(function)

@@ -13,10 +13,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     models,
     register_model,
@@ -25,13 +24,16 @@ from numba.extending import (
 
 VECTOR_BYTES = 64
 
+# numba's own annotation does not know that callers leave out the first parameter.
+intrinsic: Any = extending.intrinsic
+
 Lanes: TypeAlias = Any
 Parts: TypeAlias = list[ir.Value]
 """The LLVM vectors of one value: its real part, then its imaginary part if it has one."""
 
 
 class LanesType(types.Type):
-    def __init__(self, dtype: types.Float, width: int, is_complex: bool = False) -> None:
+    def __init__(self, dtype: Any, width: int, is_complex: bool = False) -> None:
         self.dtype, self.width, self.is_complex = dtype, width, is_complex
         self.vector = ir.VectorType(
             ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), self.width

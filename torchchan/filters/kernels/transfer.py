@@ -7,11 +7,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from torchchan.filters.kernels.blocks import Block
 from torchchan.filters.kernels.compiling import inlined, lane_function
-from torchchan.filters.kernels.lanes import precision, shuffle, splat
+from torchchan.filters.kernels.lanes import intrinsic, precision, shuffle, splat
 
 _INT = ir.IntType(32)
 
@@ -75,7 +74,7 @@ def _write(
 def _move_tile(
     builder: ir.IRBuilder, data: ir.Value, rows: list[ir.Value], left: ir.Value | None, store: bool
 ) -> None:
-    """Move one tile between the vectors at ``data`` and ``rows``: all of it, or ``left`` columns."""
+    """Move a tile, or its ``left`` first columns, between the vectors at ``data`` and ``rows``."""
     size, width, mask = cgutils.intp_t, len(rows), None
     rows = [builder.bitcast(row, data.type) for row in rows]
     # A row for every lane is more streams than the CPU prefetches by itself.

@@ -1,0 +1,126 @@
+"""The sections that compare the filters with each other and with the machine."""
+
+import ctypes
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks.measuring import difference, duration, ratio, table, timed
+from benchmarks.peak import peak_flops
+from benchmarks.workloads import MODE_SCALES, SHAPES, draw
+from torchchan.filters import HInfinityFilter, KalmanSmoother
+
+
+def _flops(batch: int, steps: int, size: int, entries: int) -> float:
+    """Eight for each complex multiply-add in predicting, factoring, updating and composing."""
+    step = 1.5 * size**2 * (size + 1) + size**3 / 3 + entries * (1.5 * size * (size - 1) + 3 * size)
+    return 8 * batch * steps * step
+
+
+def family() -> None:
+    """The other filters and the PyTorch path, relative to the fused Kalman filter"""
+    rows, peak = [], peak_flops()
+    for name, shape in SHAPES.items():
+        work = draw(*shape)
+        model, part = (work.transition, work.process_noise), work.part(items=17, steps=50)
+        modules = work.kalman(), HInfinityFilter(*model, 0.05), KalmanSmoother(*model), work.imm()
+        for module in modules:
+            difference("the PyTorch path", part.run(module, "torch").mean, part.run(module).mean)
+        kalman, hinf, smoother, imm = (timed(partial(work.run, m), 0.5).seconds for m in modules)
+        plain = timed(partial(work.part(steps=shape[1] // 5).run, modules[0], "torch"), 0).seconds
+        others = hinf, smoother, imm / len(MODE_SCALES), 5 * plain
+        share = f"{_flops(*shape) / kalman / peak:.0%}"
+        rows.append([name, duration(kalman), share, *(ratio(t / kalman) for t in others)])
+    header = "H∞", "Smoother", "IMM, for each of 3 modes", "PyTorch path"
+    table(["Workload", "Kalman", f"Share of {peak / 1e9:.0f} GFLOP/s peak", *header], rows)
+
+
+def cores() -> None:
+    """Two cores, in elapsed time"""
+    rows = []
+    for name in ("scalar", "prefix", "dense"):
+        work, timings = draw(*SHAPES[name]), []
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            timings.append(timed(partial(work.run, work.kalman()), clock=time.perf_counter))
+        one, two = timings
+        difference("two cores", two.result.mean, one.result.mean)
+        gain = f"**{ratio(one.seconds / two.seconds)}**"
+        rows.append([name, duration(one.seconds), duration(two.seconds), gain])
+    table(["Workload", "One core", "Two cores", "Gain"], rows)
+
+
+def latency() -> None:
+    """One streamed step of one item: 8 states, 16 observations"""
+    work, rows = draw(1, 1, 8, 16), []
+    for name, module in (("Kalman", work.kalman()), ("IMM of 3 modes", work.imm())):
+        step = partial(module, work.y, work.H, 0.1, work.run(module).state)
+        times = [timed(partial(step, backend=b), 0.3).seconds for b in ("auto", "torch")]
+        rows.append([name, *map(duration, times)])
+    table(["Filter", "Fused", "PyTorch path"], rows)
+
+
+_FIRST_RESULT = """
+import time, torch
+before = time.perf_counter()
+from torchchan.filters import KalmanFilter
+y = torch.ones(32, 10, 1, requires_grad={gradient})
+out = KalmanFilter([[0.9]], [[0.1]])(y, torch.ones(1), 0.1)
+if y.requires_grad:
+    out.log_likelihood.sum().backward()
+print(time.perf_counter() - before)
+"""
+
+
+def start() -> None:
+    """Time to the first result in a new process, after importing PyTorch"""
+    rows = []
+    for name, gradient in (("Any filter", False), ("Kalman filter and gradient", True)):
+        command = [sys.executable, "-c", _FIRST_RESULT.format(gradient=gradient)]
+        with tempfile.TemporaryDirectory() as cache:
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            times = [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
+        rows.append([name, *map(duration, times)])
+    table(["Call", "Cold cache", "Warm cache"], rows)
+
+
+def _resident_megabytes(field: str) -> float:
+    status = Path("/proc/self/status").read_text()
+    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1000
+
+
+def growth() -> None:
+    """Ten times the work of `prefix`"""
+    batch, steps, size, entries = SHAPES["prefix"]
+    shapes = {
+        "as it is": (batch, steps, size, entries),
+        "10 × batch": (10 * batch, steps, size, entries),
+        "10 × steps": (batch, 10 * steps, size, entries),
+        "10 × observations": (batch, steps, size, 10 * entries),
+    }
+    rows, times = [], []
+    for name, shape in shapes.items():
+        work = draw(*shape)
+        module = work.kalman()
+        work.part(steps=1).run(module)
+        # Freed memory that the allocator still holds would hide what the call takes.
+        ctypes.CDLL(None).malloc_trim(0)
+        # Writing 5 there makes Linux forget the peak so far.
+        Path("/proc/self/clear_refs").write_text("5")
+        before = _resident_megabytes("VmRSS")
+        result = work.run(module)
+        added = _resident_megabytes("VmHWM") - before
+        returned = result.mean.nbytes + result.variance.nbytes + result.log_likelihood.nbytes
+        times.append(timed(partial(work.run, module), 0.5).seconds)
+        sizes = (work.y.nbytes + work.H.nbytes) / 1e6, returned / 1e6, added
+        rows.append([name, duration(times[-1]), ratio(times[-1] / times[0])])
+        rows[-1] += [f"{megabytes:.0f} MB" for megabytes in sizes]
+        del work, result
+    table(["Workload", "Time", "Ratio", "Inputs", "Result", "Rise in peak memory"], rows)
