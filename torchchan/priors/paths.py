@@ -12,7 +12,9 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import lapack
 
-EVIDENCE = 5.0  # nats that a path must add to the log-likelihood
+# Nats that a path must add to the log-likelihood. Paths come in clusters and start near 0, so
+# one near another, or near 0, needs less than one on its own.
+EVIDENCE_NEAR, EVIDENCE_ALONE = 1.5, 6.0
 MAX_PATHS = 64
 MAX_ROUNDS = 12
 MAX_STEPS = 8
@@ -154,9 +156,16 @@ class _Problem:
         seen = (np.abs(fit.match[:size]) ** 2).mean(-1) * power
         worth = self.count * (seen / unexplained + np.log(unexplained))
         # Each of two twins looks needless beside the other, so only the lesser one goes.
-        near = np.abs((delay[:, None] - delay + 0.5) % 1 - 0.5) < 2 * self.resolution
+        distance = _distance(delay, delay)
+        near = distance < 2 * self.resolution
+        needed = self._evidence(delay, distance + np.eye(size))
         least = np.where(near, worth, np.inf).argmin(1) == np.arange(size)
-        return ~(least & (worth < 0.75 * EVIDENCE))
+        return ~(least & (worth < 0.75 * needed))
+
+    def _evidence(self, delay: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """What paths at ``delay`` must add, given their ``distance`` ``[paths, others]``."""
+        nearest = np.minimum(distance.min(1, initial=1), _distance(delay, np.zeros(1))[:, 0])
+        return np.where(nearest < 2.5 * self.resolution, EVIDENCE_NEAR, EVIDENCE_ALONE)
 
     def lower_noise(self, fit: _Fit) -> bool:
         """Take the residual's variance for the noise if it is clearly less."""
@@ -188,7 +197,9 @@ class _Problem:
         # A strong path's sidelobes are no paths: weaker peaks wait until it is in the model.
         peak = (worth > np.roll(worth, 1)) & (worth >= np.roll(worth, -1))
         chosen: list[int] = []
-        strong = peak & (worth > EVIDENCE) & (ratio > 0.1 * ratio.max())
+        delay = np.arange(points) / points
+        needed = self._evidence(delay, _distance(delay, fit.paths.delay))
+        strong = peak & (worth > needed) & (ratio > 0.1 * ratio.max())
         for index in sorted(np.flatnonzero(strong), key=lambda index: -worth[index]):
             apart = all(6 <= abs(index - other) <= points - 6 for other in chosen)
             if apart and len(fit) + len(chosen) < len(self.tones):
@@ -208,6 +219,12 @@ class _Problem:
         )
         power = np.abs(scan[found] - floor) / (2 * span * _energy(window * self.gain**2))
         return PathFit(Paths(found / (2 * span), power), np.zeros(len(found)), self.noise)
+
+
+def _distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Between each pair of delays, which are known only modulo 1."""
+    difference = first[:, None] - second
+    return np.abs(difference - np.rint(difference))
 
 
 def _energy(values: np.ndarray) -> float:

@@ -28,6 +28,11 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
         floor = np.partition(power, len(power) // 4)[len(power) // 4] / 0.288
         for _ in range(3):
             floor = power[power <= 2 * floor].mean() / 0.687
+        # While the signal fills most bins, only the delays well before 0 are likely to be empty.
+        span = grid.shape[-1]
+        early = power.reshape(-1, span)[:, span // 2 : round(0.85 * span)]
+        if early.size >= 4:
+            floor = min(floor, early.mean())
     return float(floor / ((along_time**2).sum() * (across**2 / weight).sum()))
 
 
@@ -53,7 +58,8 @@ def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
     occupied = ndimage.binary_closing(occupied, np.ones(max(points // 16, 1))) | occupied
     labels = ndimage.label(occupied)[0]
     band = np.flatnonzero(labels == labels[points // 2]) - points // 2 + peak
-    if len(band) > 0.8 * points:
+    signal = np.maximum(spectrum - noise, 0)
+    if len(band) > 0.8 * points or signal[band % points].sum() < 0.9 * signal.sum():
         return shift
     centre = 2 * np.pi * (band[0] + band[-1]) / 2 / points
     # The window alone smears a line over three bins, and a short stretch of fading is lopsided.

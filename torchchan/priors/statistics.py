@@ -75,9 +75,13 @@ def learn(pilots: Pilots, tones: np.ndarray, start: Paths, shift: float, told: T
     noise = max(noise, least_noise)
 
     if told.delays is None:
-        snapshots, dilution = _snapshots(value, estimate, share, weight[used], noise, shift)
+        snapshots, dilution = _snapshots(
+            value, estimate, share, positions, weight[used], noise, shift
+        )
         start = Paths(start.delay * spacing, start.power / dilution)
-        fit = fit_paths(snapshots, positions, np.sqrt(weight[used]), noise, start)
+        # Where estimates stand in for pilots, their errors lift the floor above the noise.
+        floor = noise if _fixed(share) else 1.5 * noise
+        fit = fit_paths(snapshots, positions, np.sqrt(weight[used]), floor, start)
         if told.noise_variance is None:
             noise = max(min(noise, fit.noise), least_noise)
         if not len(fit.paths.delay):
@@ -94,7 +98,10 @@ def learn(pilots: Pilots, tones: np.ndarray, start: Paths, shift: float, told: T
     # A mode with less energy in the whole window than one look's noise is not worth a filter.
     floor = noise / share[..., 0].size * (1 if told.delays is None else 1e-3)
     basis, powers, residue = _eigenmodes(paths, spread, tones - tones[used].mean(), weight, floor)
-    if len(cells) >= 16 and told.doppler is None:
+    if told.delays is None:
+        # The paths too weak to be found yet add up to about this.
+        residue = residue + 3 * floor / weight.sum()
+    if len(cells) * share.astype(bool).mean() >= 16 and told.doppler is None:
         strong = basis[used, : max(1, (powers > 0.01 * powers[0]).sum())]
         gains = cells @ (strong.conj() * weight[used, None])
         shift = spectrum_centre(gains.reshape(len(cells), -1), noise, shift)
@@ -115,10 +122,16 @@ def _comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]:
     return used, 1
 
 
+def _fixed(share: np.ndarray) -> bool:
+    """Whether all symbols have their pilots in the same places."""
+    return bool((share > 0).all())
+
+
 def _snapshots(
     value: np.ndarray,
     estimate: np.ndarray,
     share: np.ndarray,
+    positions: np.ndarray,
     weight: np.ndarray,
     noise: float,
     shift: float,
@@ -132,10 +145,12 @@ def _snapshots(
     symbols, antennas, pilots = value.shape
     turn = np.exp(-1j * shift * np.arange(symbols))[:, None, None]
     cells, band = value * turn, symbols
-    if np.abs(share - 1).max() > 0.01:
+    if not _fixed(share):
         # A repeating pattern copies each path to a false delay, half-way to its own first line.
-        pattern = (np.abs(fft.rfft(share, axis=0)) ** 2).mean((1, 2))
-        lines = np.flatnonzero(pattern[1:] > 0.35 * pattern[0])
+        pattern = np.zeros((symbols, positions.max() + 1), np.float32)
+        pattern[:, positions] = share.mean(1)
+        pattern = np.abs(fft.fft(fft.rfft(pattern, axis=0), 2 * pattern.shape[1])).max(1)
+        lines = np.flatnonzero(pattern[1:] > 0.5 * pattern[0])
         band = lines[0] + 1 if len(lines) else symbols
         slow = fft.dct(estimate * turn, axis=0, norm="ortho")[:band]
         slow = fft.idct(slow, n=symbols, axis=0, norm="ortho")

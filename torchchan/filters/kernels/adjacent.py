@@ -4,12 +4,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from torchchan.filters.kernels.lanes import VECTOR_BYTES, LanesType, pack, shuffle, unpack
+from torchchan.filters.kernels.lanes import (
+    VECTOR_BYTES,
+    LanesType,
+    intrinsic,
+    pack,
+    shuffle,
+    unpack,
+)
 
 
-def _lanes_of(array: types.Array) -> LanesType:
+def _lanes_of(array: Any) -> LanesType:
     is_complex = isinstance(array.dtype, types.Complex)
     number = array.dtype.underlying_float if is_complex else array.dtype
     return LanesType(number, 8 * VECTOR_BYTES // number.bitwidth, is_complex)

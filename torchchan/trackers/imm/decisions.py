@@ -1,5 +1,8 @@
 """Turns data cells into further pilots, each as good as its soft decision."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -8,14 +11,29 @@ from torchchan.trackers.imm.stream import Track
 
 # Neighbouring cells over which the worth of the decisions is averaged.
 _NEIGHBOURS = 13
+# The prior of a cell's being empty, which keeps unmarked guards from looking like a deep fade.
+_EMPTY = 1e-2
+
+
+class SoftPilots(NamedTuple):
+    """A value and weight for each cell, and whether a symbol's decisions are nearly all right."""
+
+    value: Tensor
+    weight: Tensor
+    trusted: Tensor
 
 
 def soft_pilots(
-    received: Tensor, data: Tensor, track: Track, points: Tensor, log_prior: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The value and weight that say about the channel what data cells do.
+    received: Tensor,
+    data: Tensor,
+    track: Track,
+    gain: Tensor,
+    points: Tensor,
+    log_prior: Tensor | None,
+) -> SoftPilots:
+    """The pilots that would say about the channel what data cells do.
 
-    The value is the estimate plus one scoring step on the cell's likelihood, in which the sent
+    A value is the estimate plus one scoring step on the cell's likelihood, in which the sent
     symbol is summed out. Unlike a hard decision's, that step averages 0 at the true channel, so
     wrong decisions add noise but no bias. The weight is its precision.
 
@@ -23,36 +41,32 @@ def soft_pilots(
         received: ``[items, symbols, antennas, tones]``, finite.
         data: Which of these cells hold an unknown symbol.
         track: The estimate from all before and from these symbols' pilots.
+        gain: The weight of a known symbol of unit energy; broadcasts to ``received``.
         points: The constellation, ``[points]``.
         log_prior: A decoder's belief in each point, ``[items, symbols, 1, tones, points]``.
     """
-    channel, doubt = track.channel[..., None], track.variance[..., None]
-    noise, energy = track.noise[..., None, None], _power(points)
-    error = received[..., None] - channel * points
-    spread = noise + doubt * energy
+    points = functional.pad(points.to(received.device), (0, 1))
+    if log_prior is None:
+        log_prior = points.real.new_zeros(len(points) - 1)
+    log_prior = functional.pad(log_prior.log_softmax(-1), (0, 1), value=math.log(_EMPTY))
+    noise, energy = track.noise[..., None], _power(points)
+    error = received[..., None] - track.channel[..., None] * points
+    spread = (noise / gain)[..., None] + track.variance[..., None] * energy
     # All antennas hear the same symbol.
     log_likelihood = (-(_power(error) / spread + spread.log()) * data[..., None]).sum(2, True)
-    probability = (log_likelihood if log_prior is None else log_likelihood + log_prior).softmax(-1)
+    probability = (log_likelihood + log_prior).softmax(-1) * data[..., None]
 
-    scores = error * points.conj() / spread
+    scores = error * (points.conj() / spread)
     score = (probability * scores).sum(-1)
-    complete = (probability * energy / spread).sum(-1)
-    # Of the information that a known symbol would give, the part that the doubt about it leaves.
-    kept = _nearby(_power(score) * data)
-    whole = _nearby((probability * _power(scores)).sum(-1) * data)
-    information = complete * kept / whole.clamp_min(1e-300)
-    usable = data & (information * track.noise[..., None] > 1e-6)
+    # Of the information that known symbols would give, the part that the doubt about them leaves.
+    kept, whole = _power(score), (probability * _power(scores)).sum(-1) + 1e-300
+    sure = _nearby(kept) / _nearby(whole)
+    overall = kept.sum((2, 3), True) / whole.sum((2, 3), True)
+    information = (probability * energy / spread).sum(-1) * sure
+    usable = information * noise > 1e-6 * gain
     information = torch.where(usable, information, 1)
-    # A cell's decision leans on the estimate's error, which its neighbours share.
-    shared = track.variance * (1 - kept / whole.clamp_min(1e-300)) * SHARED
-    variance = (1 / information - track.variance).maximum(0.1 / information) + shared
     value = torch.where(usable, track.channel + score / information, 0)
-    return value, usable * track.noise[..., None] / variance
-
-
-import os
-
-SHARED = float(os.environ.get("SHARED", 0))
+    return SoftPilots(value, usable * noise * information, overall > 0.9)
 
 
 def _nearby(values: Tensor) -> Tensor:

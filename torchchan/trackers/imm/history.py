@@ -100,6 +100,10 @@ class History:
         slots = self.slots(item)
         noise = self.noise[item, slots]
         usual = np.quantile(noise, 0.5, method="lower")
+        if len(slots) <= CHECK_PERIOD:
+            # A young model takes the paths that it lacks for noise, but not for more than all.
+            power = np.abs(self.value[item, slots].astype(complex)) ** 2 * self.weight[item, slots]
+            usual = max(usual, power.max(-1).min())
         trust = np.where(noise > 3 * usual, usual / noise, 1)[..., None]
         return Pilots(
             self.value[item, slots], self.weight[item, slots] * trust, self.estimate[item, slots]

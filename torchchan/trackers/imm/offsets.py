@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 
-def find_offsets(value: Tensor, weight: Tensor, expected: Tensor, tones: Tensor) -> Tensor:
+def find_offsets(
+    value: Tensor, weight: Tensor, expected: Tensor, tones: Tensor, last: Tensor
+) -> Tensor:
     """The factor ``[items, 1, 1, tones]`` that best takes the expected channel to a symbol.
 
     The gain is measured against a channel of unit power. Against the prediction itself, nothing
@@ -17,6 +19,7 @@ def find_offsets(value: Tensor, weight: Tensor, expected: Tensor, tones: Tensor)
         weight: Their weights.
         expected: The tracker's prediction; 0 if it has none.
         tones: Integer subcarrier indices, ``[items, tones]``.
+        last: The factor of the symbol before, which stands for a symbol that has no pilots.
     """
     value = value.to(expected.dtype)
     total = weight.sum((1, 2, 3)).clamp_min(1e-30)
@@ -29,8 +32,8 @@ def find_offsets(value: Tensor, weight: Tensor, expected: Tensor, tones: Tensor)
     gain = (product * ramp.conj()).sum(-1) / (total * size.clamp_min(1e-300))
     # A symbol that looks nothing like the prediction keeps its own phase and timing.
     matched = gain.abs() > 0.2 * own_size
-    unmatched = torch.where(own_size > 0, own_size, 1)
-    return torch.where(matched[:, None], gain[:, None] * ramp, unmatched[:, None])[:, None, None]
+    factor = torch.where(matched[:, None], gain[:, None] * ramp, own_size[:, None])
+    return torch.where(own_size[:, None] > 0, factor, last[:, 0, 0])[:, None, None]
 
 
 def _best_delay(product: Tensor, positions: Tensor, slope: Tensor) -> Tensor:

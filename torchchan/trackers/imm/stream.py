@@ -51,6 +51,7 @@ class Stream:
         belief: Modes ``[items, antennas, rank, modes, 6]`` and log-probabilities ``[items, modes]``.
         model: The latest fit.
         history: What the next fit learns from.
+        offset: The latest symbol's, with ``align``; ``[items, 1, 1, tones]``.
         time: Symbols so far.
         tones: The subcarrier index of each column, ``[items, tones]``.
         told: What the user knows.
@@ -60,6 +61,7 @@ class Stream:
     belief: Mixture
     model: Model
     history: History
+    offset: Tensor
     time: int
     tones: np.ndarray
     told: Told
@@ -89,7 +91,16 @@ class Stream:
         covariance = (model.stationary() + 0j).repeat(1, antennas, 1, 1, 1, 1)
         modes = Gaussian(covariance.new_zeros(covariance.shape[:-1]), covariance)
         history = History.empty(items, antennas, width, like.dtype)
-        return cls(Mixture(modes, prior.log()), model, history, 0, tones, told, fused)
+        return cls(
+            Mixture(modes, prior.log()),
+            model,
+            history,
+            ones[:, None, None] + 0j,
+            0,
+            tones,
+            told,
+            fused,
+        )
 
     @classmethod
     def resume(
@@ -101,13 +112,28 @@ class Stream:
         model = Model(*(state["model"][name].to(device) for name in Model._fields))
         rings = {name: ring.cpu().clone().numpy() for name, ring in state["history"].items()}
         belief = _copy(belief) if fused else belief
-        return cls(belief, model, History(**rings), state["time"], tones, told, fused)
+        return cls(
+            belief,
+            model,
+            History(**rings),
+            state["offset"].to(device),
+            state["time"],
+            tones,
+            told,
+            fused,
+        )
 
     def state(self) -> dict[str, Any]:
         """Plain fields for ``resume``."""
         belief = dict(zip(_BELIEF, (*self.belief.modes, self.belief.log_probability), strict=True))
         model, history = self.model._asdict(), self.history.tensors()
-        return {**belief, "model": model, "history": history, "time": self.time}
+        return {
+            **belief,
+            "model": model,
+            "history": history,
+            "offset": self.offset,
+            "time": self.time,
+        }
 
     def snapshot(self) -> tuple[Mixture, Model]:
         """The belief and model of this moment, safe from later sweeps."""
@@ -129,17 +155,21 @@ class Stream:
         """What the next symbols would give under the present model, without taking them in."""
         return self._track(self.sweep(self.belief, self.model, value, weight, commit=False)[1])
 
-    def run(self, value: Tensor, weight: Tensor) -> Iterator[Track]:
-        """Take in ``value`` and ``weight`` ``[items, symbols, antennas, tones]``, run by run."""
-        heard = (weight > 0).flatten(2).any(-1).cpu().numpy()
+    def run(self, value: Tensor, weight: Tensor, lesson: Tensor) -> Iterator[Track]:
+        """Take in ``value`` and ``weight`` ``[items, symbols, antennas, tones]``, run by run.
+
+        ``lesson`` is ``weight`` at the cells to learn statistics from, and 0 at the others.
+        """
+        heard = (lesson > 0).flatten(2).any(-1).cpu().numpy()
         symbols = heard.shape[1]
         edges = np.union1d(self.history.pauses(heard), [*range(0, symbols, _LONGEST), symbols])
         for begin, end in pairwise(edges):
             cells, weights, pilots = value[:, begin:end], weight[:, begin:end], heard[:, begin:end]
-            self.meet(cells[:, 0], weights[:, 0])
+            self.meet(cells[:, 0], lesson[:, begin])
             self.belief, trace = self.sweep(self.belief, self.model, cells, weights)
             track = self._track(trace)
-            self.history.add(pilots, self.time, cells, weights, track.channel, track.noise)
+            estimate = _unfitted(track.channel.detach(), cells, weights, trace)
+            self.history.add(pilots, self.time, cells, lesson[:, begin:end], estimate, track.noise)
             self.time += int(end - begin)
             due = self.history.due(pilots[:, -1], self.model.noise.cpu().numpy())
             self._refit(due, map(self.history.pilots, due))
@@ -236,6 +266,19 @@ class Stream:
 
 
 _BELIEF = ("mean", "covariance", "log_probability")
+
+
+@torch.no_grad()
+def _unfitted(channel: Tensor, value: Tensor, weight: Tensor, trace: Trace) -> Tensor:
+    """Move the estimate off the pilots by as much as it was drawn to their noise.
+
+    Learning from residuals that are too small would lower the noise, and so shrink them further.
+    """
+    pilots = weight > 0
+    taken = trace.prediction_variance / (trace.prediction_variance + trace.observation_variance)
+    leverage = (taken * trace.observation.isfinite()).sum(-1) / pilots.sum(-1).clamp_min(1)
+    stretch = (1 - leverage).clamp_min(1e-4).rsqrt()[..., None]
+    return torch.where(pilots, value - (value - channel) * stretch, channel)
 
 
 def _copy(belief: Mixture) -> Mixture:

@@ -22,7 +22,7 @@ JUMP = 1e-4
 NOISE_EVIDENCE = 8.0
 # A symbol with this many times the expected power is all noise, even if the basis can fit it.
 IMPULSE = 100.0
-# Nats by which knowing nothing must beat every mode for all of them to start afresh.
+# Nats by which knowing nothing must beat a mode for that mode to start afresh.
 RESTART_EVIDENCE = 20.0
 # A symbol that removes less than this share of a gain's variance says nothing about it.
 UNSEEN = 1e-12
@@ -73,19 +73,27 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor) -> tuple
         gram, matched = adjoint @ basis, (adjoint @ cells[..., None])[..., 0]
         noise = _symbol_noise(model, cells, weights, gram, matched)
         seen = _observe(gram, matched, noise, *prediction)
-        fresh = _observe(gram, matched, noise, torch.zeros_like(matched), power)
 
         tracked = _log_likelihood(*seen, modes.mean[..., 0], modes.variance[..., 0])
         untracked = _log_likelihood(*seen, 0 * power[..., None], power[..., None])[:, 0]
+        lost = untracked[:, None] > tracked + RESTART_EVIDENCE
         restart = untracked > (tracked + log_probability).amax(-1) + RESTART_EVIDENCE
+        lost = (lost | restart[:, None])[:, None, None, :, None]
+        modes = Gaussian(
+            torch.where(lost, 0, modes.mean),
+            torch.where(lost[..., None], stationary, modes.covariance),
+        )
         if restart.any():
-            prior = Gaussian(torch.zeros_like(modes.mean), stationary)
-            modes, seen = Gaussian(*_choose(restart, prior, modes)), _choose(restart, fresh, seen)
+            fresh = _observe(gram, matched, noise, torch.zeros_like(matched), power)
+            seen = _choose(restart, fresh, seen)
             log_probability = torch.where(restart[:, None], model.prior.log(), log_probability)
+            tracked = _log_likelihood(*seen, modes.mean[..., 0], modes.variance[..., 0]).where(
+                restart[:, None], tracked
+            )
 
         y, variance = (part[..., None, None] for part in seen)
-        modes, log_likelihood = condition(modes, y, first_state, variance)
-        log_probability, _ = reweigh(log_probability, log_likelihood.sum((1, 2)))
+        modes, _ = condition(modes, y, first_state, variance)
+        log_probability, _ = reweigh(log_probability, tracked)
         estimate = _value(modes, log_probability)
         steps.append((*prediction, *estimate, *seen, noise, log_probability, restart.double()))
 
@@ -147,8 +155,9 @@ def _symbol_noise(
 
 def _log_likelihood(observation: Tensor, noise: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Of observations ``[items, antennas, rank]`` for each of several hypotheses, less a constant."""
-    total = variance + noise[..., None]
-    return -(total.log() + _power(observation[..., None] - mean) / total).detach().nansum((1, 2))
+    present, total = observation.isfinite()[..., None], variance + noise[..., None]
+    error = torch.where(present, observation[..., None], 0) - mean
+    return -((total.log() + _power(error) / total) * present).sum((1, 2))
 
 
 def _choose(chosen: Tensor, first: tuple, second: tuple) -> tuple[Tensor, ...]:

@@ -159,7 +159,7 @@ class IMMTracker(nn.Module):
         """Forecast the ``steps`` symbols after ``state``: ``[..., steps, subcarriers]``.
 
         The result's state has moved on by as many symbols. With ``align``, the offsets to come
-        are unknown, so the forecast is the channel without them.
+        are unknown, so the forecast has those of the last symbol.
         """
         if not isinstance(steps, int) or steps < 0:
             raise ValueError(f"steps must be a whole number from 0 up, got {steps!r}")
@@ -228,30 +228,34 @@ class IMMTracker(nn.Module):
         if self.align or self._points is not None:
             steps = range(cells.value.shape[1])
             return _join([self._feed_back(stream, cells.during(t, t + 1)) for t in steps])
-        return _Pass(_join_tracks(list(stream.run(*cells[:2]))), cells.value, cells.weight, None)
+        return _Pass(
+            _join_tracks(list(stream.run(cells.value, cells.weight, cells.weight))),
+            cells.value,
+            cells.weight,
+            None,
+        )
 
     def _feed_back(self, stream: Stream, cells: _Cells) -> _Pass:
         value, weight, received, data, log_prior = cells
-        offset = None
+        offset, factor = None, value.new_ones(())
         if self.align:
             expected = stream.peek(value, torch.zeros_like(weight)).prediction
             tones = torch.as_tensor(stream.tones, device=value.device)
-            offset = find_offsets(value, weight, expected, tones)
-            value, weight = value / offset, weight * offset.abs().square()
+            factor = offset = find_offsets(value, weight, expected, tones, stream.offset)
+            stream.offset = offset
+        gain = factor.abs().square()
+        value, weight = value / factor, weight * gain
+        lesson = weight
         if self._points is not None and received is not None and data is not None:
             stream.meet(value[:, 0], weight[:, 0])
             track = stream.peek(value, weight)
-            gain = 1.0 if offset is None else offset[..., 0].abs().square()
-            soft = soft_pilots(
-                received if offset is None else received / offset,
-                data & (stream.model.rank > 0)[:, None, None, None],
-                track._replace(noise=track.noise / gain),
-                self._points.to(value.device),
-                log_prior,
-            )
-            value = value + soft[0]
-            weight = weight + soft[1] * (1.0 if offset is None else offset.abs().square())
-        (track,) = stream.run(value, weight)
+            data = data & (stream.model.rank > 0)[:, None, None, None]
+            soft = soft_pilots(received / factor, data, track, gain, self._points, log_prior)
+            # Doubtful decisions would teach false paths, so they teach only in place of pilots.
+            alone = (weight == 0).flatten(1).all(1)[:, None, None, None]
+            lesson = weight + soft.weight * (alone & soft.trusted)
+            value, weight = value + soft.value, weight + soft.weight
+        (track,) = stream.run(value, weight, lesson)
         return _Pass(track, value, weight, offset)
 
 

@@ -26,6 +26,7 @@ from torchchan.trackers.imm.kernels.joint import Joint, gather, observe_gains, s
 from torchchan.trackers.imm.kernels.modes import (
     add_evidence,
     condition_modes,
+    forget,
     merge_values,
     mix_neighbours,
     new_scratch,
@@ -74,7 +75,7 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: 
 def _tables() -> tuple[np.ndarray, ...]:
     """The bank with a row for each level. A process noise's rows are equal, so one is enough."""
     transition, noise, stationary = bank().models
-    tables = (transition, noise[..., :1, :], torch.view_as_real(stationary + 0j))
+    tables = (transition, noise[..., :1, :], stationary)
     return tuple(table.flatten(2)[:, None].contiguous().numpy() for table in tables)
 
 
@@ -137,6 +138,7 @@ def _sweep_items(
     covariances = complex_block(pool, (antennas, most, modes, ORDER, ORDER))
     transitions = real_block(pool, (most, modes, ORDER, ORDER))
     process_noises = real_block(pool, (most, modes, 1, ORDER))
+    stationary = real_block(pool, (most, modes, ORDER, ORDER))
     scratch = new_scratch(pool, modes)
     joint = Joint(
         np.empty((antennas, padded, padded), np.complex128),
@@ -164,7 +166,9 @@ def _sweep_items(
             first = group * LANES
             load(vectors(transitions[group]), tables[0], item * padded + first, *once)
             load(vectors(process_noises[group]), tables[1], item * padded + first, *once)
+            load(vectors(stationary[group]), tables[2], item * padded + first, *once)
             _scale(vectors(process_noises[group]), read(powers, first))
+            _scale(vectors(stationary[group]), read(powers, first))
             for a in range(antennas):
                 row = (item * antennas + a) * padded + first
                 load(vectors(means[a, group]), beliefs[0], row, *once)
@@ -172,8 +176,7 @@ def _sweep_items(
 
         for t in range(symbols):
             seen, doubt, heard = observations[item, t], doubts[item, t], False
-            for mode in range(modes):
-                evidence[mode] = math.log(probability[mode])
+            evidence[:] = 0.0
             for a in range(antennas):
                 for group in range(groups):
                     for mode in range(modes):
@@ -194,19 +197,22 @@ def _sweep_items(
                     add_evidence(means[a], covariances[a], groups, seen[a], doubt[a], evidence)
                 noises[item, t, a], heard = noise, heard or pilots > 0
 
-            restart = heard and _untracked(seen, doubt, powers) > evidence.max() + RESTART_EVIDENCE
+            hopeless, best = _untracked(seen, doubt, powers) - RESTART_EVIDENCE, -math.inf
+            for mode in range(modes):
+                best = max(best, evidence[mode] + math.log(probability[mode]))
+            restart = best < hopeless
+            for mode in range(modes):
+                if restart or evidence[mode] < hopeless:
+                    for a in range(antennas):
+                        forget(means[a], covariances[a], stationary, groups, mode)
             if restart:
-                for mode in range(modes):
-                    evidence[mode] = math.log(prior[mode])
+                evidence[:] = 0.0
                 for a in range(antennas):
-                    for group in range(groups):
-                        first, flat = group * LANES, vectors(covariances[a, group])
-                        load(flat, tables[2], item * padded + first, *once)
-                        _scale(flat, read(powers, first))
-                        _scale(vectors(means[a, group]), read(powers, first) * 0.0)
                     noise = noises[item, t, a]
                     observe_gains(joint, a, rank, noise, joint.zeros, powers, seen[a], doubt[a])
                     add_evidence(means[a], covariances[a], groups, seen[a], doubt[a], evidence)
+            for mode in range(modes):
+                evidence[mode] += math.log(prior[mode] if restart else probability[mode])
 
             largest, total = evidence.max(), 0.0
             for mode in range(modes):

@@ -85,6 +85,15 @@ def add_evidence(
 
 
 @lane_function
+def forget(means: Block, covariances: Block, stationary: Block, groups: int, mode: int) -> None:
+    """Put one mode back to its prior."""
+    for group in range(groups):
+        for i in range(ORDER):
+            means[group, mode, i] = 0.0
+            copy(covariances[group, mode, i], stationary[group, mode, i])
+
+
+@lane_function
 def condition_modes(
     means: Block,
     covariances: Block,
