@@ -82,11 +82,13 @@ def test_covariance_stays_hermitian_in_slow_fading(backend, steps):
     H, noise = torch.randn(2, steps, 1, 2, dtype=F.dtype, generator=generator)
     truth = (torch.arange(steps)[:, None] * rotation).exp() @ basis.T
     y = (H * truth[:, None]).sum(-1) + 0.1 * noise[..., 0]
-    single, double = kalman(y.cfloat(), H, 0.01, backend=backend), kalman(y, H, 0.01)
+    single = kalman(y.cfloat(), H, 0.01, backend=backend)
+    # A batch of five spares compiling the kernel for half vectors in double precision too.
+    double = kalman(y.expand(5, -1, -1), H, 0.01)
     P = single.state.covariance
     assert torch.equal(P, P.mH)
     assert torch.linalg.eigvalsh(P).min() > 0
-    errors = [(out.mean - truth).norm().item() for out in (single, double)]
+    errors = [(mean - truth).norm().item() for mean in (single.mean, double.mean[0])]
     assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
