@@ -2,6 +2,7 @@
 
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
 from torchchan.trackers import Estimate, IMMTracker
+from torchchan.trackers.learned.checkpoints import load
 
 __all__ = [
     "Estimate",
@@ -11,4 +12,5 @@ __all__ = [
     "IMMTracker",
     "KalmanFilter",
     "KalmanSmoother",
+    "load",
 ]

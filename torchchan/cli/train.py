@@ -1,0 +1,36 @@
+"""``torchchan-train``: train a tracker on simulated links or on a recording."""
+
+import re
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchchan.cli.errors import short_errors
+
+
+def main() -> None:
+    """Run the command line in ``sys.argv``."""
+    with short_errors():
+        hydra.main("pkg://torchchan.conf", "train", version_base="1.3")(job)()
+
+
+def job(config: DictConfig) -> None:
+    """One training, or one job of a sweep."""
+    # Imports wait until here so that --help and a mistyped key answer at once.
+    from torchchan.training.run import resume, train
+
+    settings = HydraConfig.get()
+    given = [re.split("[=@]", override.lstrip("+~"))[0] for override in settings.overrides.task]
+    if config.resume is not None:
+        resume(config, given)
+        return
+    groups = {key.partition(".")[0] for key in given}
+    # The mix would overwrite a chosen link, and a told model holds for one link only.
+    chosen = groups & {"link", "channel", "snr", "experiment"} or "trainable" in config.estimator
+    if chosen and "mix" not in groups:
+        config.mix = {"draws": 1, "vary": {}, "scenarios": {}}
+    swept = settings.mode == RunMode.MULTIRUN
+    train(config, Path(settings.runtime.output_dir if swept else str(config.output_dir)))

@@ -1,0 +1,8 @@
+_target_: torchchan.trackers.learned.NeuralIMMTracker
+label: Neural IMM
+subcarriers: null  # if null, training takes this and the rank from its data
+rank: null
+order: null
+modes: 3
+hidden: 24
+pretrained: true  # for evaluation; training starts afresh

@@ -1,0 +1,104 @@
+"""Learned trackers that keep no covariance, to show what the filters are worth."""
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.ofdm.checks import whole
+from torchchan.trackers.learned.base import LearnedTracker, Track
+from torchchan.trackers.learned.memory import Memory
+from torchchan.trackers.learned.networks import Reader, bounded, level
+from torchchan.trackers.learned.pilots import Pilots, energy
+
+_RIDGE = 0.02
+
+
+def _on_grid(gains: Tensor, log_variance: Tensor, basis: Tensor, pilots: Pilots) -> list[Tensor]:
+    """Gains and their log-variances ``[items, symbols, rank]``, relative to the power, as cells."""
+    variance = (bounded(log_variance, 12) - 3).exp() @ energy(basis).mT
+    return [gains @ basis.mT * pilots.power.sqrt(), variance * pilots.power]
+
+
+class KalmanNetTracker(LearnedTracker):
+    """A filter of each direction's value and slope, whose gains come from a GRU.
+
+    After Revach and others, "KalmanNet: Neural Network Aided Kalman Filtering for Partially Known
+    Dynamics". All directions share the network. The arguments are as for ``NeuralKalmanTracker``.
+    """
+
+    def __init__(
+        self, subcarriers: int = 64, rank: int = 12, hidden: int = 28, any_width: bool = True
+    ) -> None:
+        super().__init__(subcarriers, rank, any_width)
+        self.network = nn.GRUCell(9, whole("hidden", hidden, 1, 1024))
+        self.head = nn.Linear(hidden, 6)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
+        pilots = Pilots.pack(value, weight, memory)
+        basis = self.subspace(value.shape[-1]).to(value)
+        looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
+        fitted = (pilots.rows(basis) * looks[..., None, :]).sum(-1)
+        outside = level(pilots.mean(energy(pilots.value - fitted)))[..., None] + 1
+        strength, heard = energy(basis).mean(0), pilots.heard[..., None]
+        zeros = torch.zeros_like(looks[:, 0])
+        forecast, slope, last = memory.get("belief", torch.stack([zeros] * 3)).to(looks)
+        hidden = self.head.weight.new_zeros(zeros.numel(), self.network.hidden_size)
+        hidden, steps = memory.get("hidden", hidden).to(hidden), []
+        for look, size, present, noise in zip(
+            *(x.unbind(1) for x in (looks, root, heard, outside)), strict=True
+        ):
+            before, rate = forecast / size, slope / size
+            innovation = (look - before) * present
+            both = energy(innovation) + energy(last) + 1e-7
+            features = torch.broadcast_tensors(
+                present.to(noise),
+                noise * present,
+                level(strength),
+                (level(energy(innovation) * strength) + 1) * present,
+                level(energy(rate) * strength) + 2,
+                level(energy(before)),
+                2 * (innovation * last.conj()).real / both,
+                2 * (innovation * rate.conj()).real / (both + energy(rate)),
+                2 * (innovation * before.conj()).real / (both + energy(before)),
+            )
+            hidden = self.network(torch.stack(features, -1).flatten(0, 1).to(hidden), hidden)
+            outputs = self.head(hidden).to(noise).view(*zeros.shape, -1).unbind(-1)
+            gain, pull = outputs[0].sigmoid(), (outputs[1] - 1).sigmoid()
+            estimate = before + gain * innovation
+            rate = (outputs[2] + 2).sigmoid() * (rate + gain * pull * innovation)
+            rate = rate - (outputs[3] - 5).sigmoid() * estimate
+            forecast, slope = (estimate + rate) * size, rate * size
+            last = torch.where(present, innovation, last)
+            steps.append((estimate, outputs[4], before, outputs[5]))
+        memory["belief"], memory["hidden"] = torch.stack([forecast, slope, last]), hidden
+        estimate, now, before, later = (torch.stack(x, 1) for x in zip(*steps, strict=True))
+        ahead = _on_grid(before, memory.previous("doubt", later, 3.0), basis, pilots)
+        return Track(*_on_grid(estimate, now, basis, pilots), *ahead)
+
+
+class GRUTracker(LearnedTracker):
+    """A plain GRU from each symbol's own estimate to a correction of it, with no filter.
+
+    The arguments are as for ``NeuralKalmanTracker``.
+    """
+
+    def __init__(
+        self, subcarriers: int = 64, rank: int = 12, hidden: int = 24, any_width: bool = True
+    ) -> None:
+        super().__init__(subcarriers, rank, any_width)
+        self.reader = Reader(2 * rank + 1, hidden, 4 * rank + 2)
+
+    def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
+        pilots = Pilots.pack(value, weight, memory)
+        basis = self.subspace(value.shape[-1]).to(value)
+        looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
+        # Small inputs keep the network near linear, as the best estimator is.
+        features = torch.cat([looks.real / 4, looks.imag / 4, pilots.heard[..., None]], -1)
+        outputs = self.reader("hidden", features, memory)
+        parts = outputs[..., 2:].chunk(4, -1)
+        estimate, forecast = (looks + torch.complex(*pair) for pair in (parts[:2], parts[2:]))
+        now, later = (outputs[..., index, None].expand_as(parts[0]) for index in (0, 1))
+        before = memory.previous("forecast", forecast * root) / root
+        ahead = _on_grid(before, memory.previous("doubt", later, 3.0), basis, pilots)
+        return Track(*_on_grid(estimate, now, basis, pilots), *ahead)

@@ -1,0 +1,145 @@
+"""The small networks that correct a filter, and the scale-free features that they read."""
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.ofdm.checks import whole
+from torchchan.trackers.learned.base import Track
+from torchchan.trackers.learned.memory import Memory
+from torchchan.trackers.learned.pilots import Pilots, energy
+
+# Keeps features of ordinary signals near the range in which a recurrent network is linear.
+LOG_UNIT = 3.0
+
+
+def level(ratio: Tensor) -> Tensor:
+    """A ratio of powers as a feature."""
+    return (ratio + 1e-7).log() / LOG_UNIT
+
+
+def bounded(correction: Tensor, limit: float) -> Tensor:
+    """``correction`` where it is small, and never beyond ±``limit``."""
+    return limit * torch.tanh(correction / limit)
+
+
+class Reader(nn.Module):
+    """A GRU with a linear head that also sees its input. Untrained, it returns zeros."""
+
+    def __init__(self, features: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.network = nn.GRU(features, whole("hidden", hidden, 1, 1024), batch_first=True)
+        self.head = nn.Linear(features + hidden, outputs)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(self, name: str, features: Tensor, memory: Memory) -> Tensor:
+        """From ``[items, symbols, features]`` to ``[items, symbols, outputs]``."""
+        seen = features.to(self.head.weight).clamp(-8, 8)
+        hidden = memory.recur(name, self.network, seen)
+        return self.head(torch.cat([seen, hidden], -1)).to(features)
+
+
+class Corrector(nn.Module):
+    """Reads a first pass's innovations, and says how far to trust each pilot of a second pass."""
+
+    def __init__(self, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.reader = Reader(12, hidden, outputs)
+        self.neighbours = nn.Conv1d(3, 8, 3, padding=1)
+        self.cells = nn.Linear(8 + 3, 1, bias=False)
+        nn.init.zeros_(self.cells.weight)
+
+    def forward(
+        self, pilots: Pilots, first: Track, basis: Tensor, memory: Memory
+    ) -> tuple[Tensor, Tensor]:
+        """Each pilot's log-noise ``[items, symbols, pilots]``, and ``[items, symbols, outputs]``."""
+        heard, root = pilots.heard, pilots.power.sqrt()
+        fitted = (pilots.rows(basis) * pilots.project(basis, 1e-3)[..., None, :]).sum(-1)
+        guesses = pilots.take(first.prediction), pilots.take(first.channel), fitted
+        errors = [energy(pilots.value - guess) for guess in guesses]
+        innovation, residual, outside = (level(pilots.mean(error)) for error in errors)
+        usual = memory.average("innovation", innovation, heard, 0.9)
+        usual_outside = memory.average("outside", outside, heard, 0.9)
+
+        # A filter that lags is corrected the same way twice, and one that chases noise is not.
+        update = (first.channel - first.prediction) / root
+        earlier = memory.previous("update", update)
+        size = energy(update).mean(-1)
+        agreement = (update * earlier.conj()).real.mean(-1)
+        agreement = 2 * agreement / (size + energy(earlier).mean(-1) + 1e-7)
+        smooth = memory.previous("channel", first.channel)
+        moved = energy((first.channel - smooth) / root).mean(-1)
+        drift = energy((first.prediction - smooth) / root).mean(-1)
+        when_heard = [
+            torch.ones_like(usual),
+            innovation - usual,
+            outside - usual_outside,
+            residual - innovation,
+            level(pilots.mean(energy(pilots.value))),
+            level(size) - usual,
+            agreement,
+        ]
+        always = [usual + 1, usual_outside + 1, level(moved) + 1, level(drift) + 2]
+        features = [*(x * heard for x in when_heard), *always, 2 / (1 + pilots.count)]
+        outputs = self.reader("corrector", torch.stack(features, -1), memory)
+
+        typical = (LOG_UNIT * usual).exp()[..., None]
+        ratios = [error / (pilots.mean(error)[..., None] + 1e-7) for error in errors[::2]]
+        cells = torch.stack([errors[0] / typical, *ratios], -1) * pilots.weight[..., None]
+        cells = cells.log1p().to(self.cells.weight).flatten(0, 1)
+        near = self.neighbours(cells.mT).mT.relu()
+        noise = self.cells(torch.cat([cells, near], -1)).view_as(pilots.weight)
+        return noise.to(outputs), outputs
+
+
+class Gate(nn.Module):
+    """Blends a learned track into its parent's, by how well each has been predicting.
+
+    Untrained, it is shut.
+    """
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        self.reader = Reader(10, hidden, 2)
+        self.opening = nn.Parameter(torch.zeros(()))
+
+    def forward(self, pilots: Pilots, parent: Track, learned: Track, memory: Memory) -> Track:
+        heard, power = pilots.heard, pilots.power[..., 0]
+
+        def misfit(grid: Tensor) -> Tensor:
+            return level(pilots.mean(energy(pilots.value - pilots.take(grid))))
+
+        behind = misfit(learned.prediction) - misfit(parent.prediction)
+        lately = memory.average("behind", behind, heard, 0.9)
+        apart = energy((learned.channel - parent.channel) / pilots.power.sqrt()).mean(-1)
+        parent_level, learned_level = (
+            level(x.variance.mean(-1) / power) for x in (parent, learned)
+        )
+        features = [
+            heard.to(behind),
+            3 * behind,
+            10 * lately,
+            10 * memory.average("long behind", behind, heard, 0.98),
+            3 * (misfit(learned.channel) - misfit(parent.channel)),
+            (misfit(parent.channel) - parent_level) * heard,
+            level(apart) - parent_level,
+            learned_level - parent_level,
+            parent_level + 1,
+            2 / (1 + pilots.count),
+        ]
+        logit, calibration = self.reader("gate", torch.stack(features, -1), memory).split(1, -1)
+        # On a channel unlike the training's, the network's judgement is not to be relied on.
+        guard = (-(15 * lately.relu()).square()).exp()[..., None]
+        share = torch.tanh(3 * self.opening).to(logit) * (logit + 2).sigmoid() * guard
+        earlier = memory.previous("share", share)
+
+        def between(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+            floor = 1e-12 * pilots.power
+            return first * ((second + floor) / (first + floor)) ** share
+
+        return Track(
+            parent.channel + share * (learned.channel - parent.channel),
+            between(parent.variance, learned.variance * bounded(calibration, 5).exp(), share),
+            parent.prediction + earlier * (learned.prediction - parent.prediction),
+            between(parent.prediction_variance, learned.prediction_variance, earlier),
+        )

@@ -1,0 +1,77 @@
+"""A block's pilots, packed so that the work does not grow with the data cells."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchchan.filters.steps import matvec
+from torchchan.trackers.learned.memory import Memory
+
+_POWER_DECAY = 0.99
+
+
+def energy(values: Tensor) -> Tensor:
+    """|x|², with a gradient at 0."""
+    return values.real.square() + values.imag.square()
+
+
+class Pilots(NamedTuple):
+    """Each symbol's pilots come first on the last axis, and padding of weight 0 after them.
+
+    Attributes:
+        value: Least-squares estimates over the root of ``power``, ``[items, symbols, pilots]``.
+        weight: Their inverse noise, up to a factor; same shape.
+        column: Their subcarriers, ``[items or 1, symbols or 1, pilots]``.
+        present: False for padding; shaped as ``column``.
+        heard: Whether a symbol has pilots, ``[items, symbols]``.
+        power: The running geometric mean of the pilots' power, ``[items, symbols, 1]``. Networks
+            see only ratios to it, so the signal's scale does not matter.
+        count: How many symbols that mean rests on, ``[items, symbols]``.
+    """
+
+    value: Tensor
+    weight: Tensor
+    column: Tensor
+    present: Tensor
+    heard: Tensor
+    power: Tensor
+    count: Tensor
+
+    @classmethod
+    def pack(cls, value: Tensor, weight: Tensor, memory: Memory) -> "Pilots":
+        """From the results of ``pilot_cells``, ``[items, symbols, subcarriers]``."""
+        # A receiver that has lost its input gives zeros, which no channel with noise does.
+        weight = weight * (value != 0).any(-1, keepdim=True)
+        present = weight > 0
+        heard = present.any(-1)
+        for axis in (0, 1):
+            if (present == present.narrow(axis, 0, 1)).all():
+                present = present.narrow(axis, 0, 1)
+        most = max(int(present.sum(-1).max()), 1)
+        column = (~present).argsort(dim=-1, stable=True)[..., :most]
+        value, weight, present = (x.take_along_dim(column, -1) for x in (value, weight, present))
+        weight = weight / weight.sum(-1, True).clamp_min(1e-30) * present.sum(-1, True)
+        own = (weight * energy(value.cdouble())).sum(-1) / present.sum(-1).clamp_min(1)
+        level = memory.average("power", own.clamp_min(1e-300).log(), heard, _POWER_DECAY)
+        count = memory.total("heard", torch.ones_like(level), heard, _POWER_DECAY)
+        power = level.exp().to(weight.dtype)[..., None]
+        return cls(value / power.sqrt(), weight, column, present, heard, power, count.to(weight))
+
+    def take(self, grid: Tensor) -> Tensor:
+        """The pilots' cells of a channel ``[items, symbols, subcarriers]``, scaled as ``value``."""
+        return grid.take_along_dim(self.column, -1) / self.power.sqrt()
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean of real ``[items, symbols, pilots]`` over each symbol; 0 if empty."""
+        return (self.weight * values).sum(-1) / self.present.sum(-1).clamp_min(1)
+
+    def rows(self, basis: Tensor) -> Tensor:
+        """The pilots' rows of ``[subcarriers, rank]``, shaped as ``column`` and then ``rank``."""
+        return basis[self.column] * self.present[..., None]
+
+    def project(self, basis: Tensor, noise: float) -> Tensor:
+        """Each symbol's own LMMSE estimate of white gains on ``basis``, ``[items, symbols, rank]``."""
+        rows = self.rows(basis).cdouble()
+        ridge = noise * torch.eye(basis.shape[-1], device=basis.device)
+        return matvec(torch.linalg.solve(rows.mH @ rows + ridge, rows.mH).to(basis), self.value)

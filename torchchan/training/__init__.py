@@ -1,0 +1,1 @@
+"""Training of trackers in Lightning, behind ``torchchan-train``."""

@@ -1,0 +1,77 @@
+"""From a config to its frames and the tracker to be trained."""
+
+import inspect
+from typing import Any, cast
+
+import torch
+from hydra.utils import get_object
+from omegaconf import DictConfig, OmegaConf, open_dict
+from torch import nn
+
+from torchchan.evaluation.configs import Tree
+from torchchan.evaluation.estimators import build_estimator
+from torchchan.trackers.learned.base import LearnedTracker
+from torchchan.trackers.learned.checkpoints import Checkpoint, check_config
+from torchchan.trackers.learned.survey import Survey
+from torchchan.training import batches
+from torchchan.training.batches import Frames, random_stream
+from torchchan.training.recorded import RecordedFrames
+from torchchan.training.simulated import SimulatedFrames
+
+
+def build_frames(config: DictConfig) -> Frames:
+    given = OmegaConf.to_container(config.estimator.get("inputs") or OmegaConf.create({}))
+    inputs = {"received": "received", "known": "known", **cast(dict[str, str], given)}
+    return (SimulatedFrames if config.data is None else RecordedFrames)(config, inputs)
+
+
+def build_tracker(
+    config: DictConfig, frames: Frames
+) -> tuple[nn.Module, Survey | None, Checkpoint]:
+    """The untrained tracker, the survey that it can start from, and its part of a checkpoint."""
+    saved = cast(Tree, OmegaConf.to_container(config))
+    kind = get_object(config.estimator._target_)
+    accepted, survey = inspect.signature(kind).parameters, None
+    options: dict[str, Any] = {
+        "trainable": True,
+        "pretrained": False,
+        "any_width": config.estimator.get("any_width", config.data is None),
+    }
+    if inspect.isclass(kind) and issubclass(kind, LearnedTracker):
+        examples = frames.examples()
+        grids = torch.broadcast_tensors(*examples["inputs"].values(), examples["channel"])
+        survey = Survey(*(grid.flatten(0, -3) for grid in grids))
+        for name in ("subcarriers", "rank"):
+            options[name] = config.estimator.get(name) or getattr(survey, name)
+    if isinstance(frames, SimulatedFrames):
+        link, channel, draw = frames.scenario(random_stream(config.seed, batches.EXAMPLES, 0))
+        config = config.copy()
+        with open_dict(config):
+            config.update({key: draw[key] for key in ("snr", "link", "channel")})
+            config.truth = link.truth(channel)
+
+    options = {name: value for name, value in options.items() if name in accepted}
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(int(random_stream(config.seed, batches.WEIGHTS).integers(2**63)))
+        estimator = build_estimator(config, **options)
+    if not any(parameter.requires_grad for parameter in estimator.tracker.parameters()):
+        raise ValueError(
+            f"{estimator.label} has nothing to train; choose estimator=neural_imm, or another "
+            "that is learned or has a trainable key"
+        )
+    section = cast(Tree, OmegaConf.to_container(config.estimator, resolve=True))
+    section = {k: v for k, v in section.items() if k not in ("label", "inputs", "told")} | options
+    try:
+        check_config(section)
+    except ValueError as error:
+        raise ValueError(f"its checkpoint could not be loaded: {error}") from None
+    description = {
+        "tracker": section,
+        "estimator": {
+            "label": estimator.label,
+            "inputs": estimator.inputs,
+            "told": list(estimator.given),
+        },
+        "config": saved | {"output_dir": None, "resume": None},
+    }
+    return estimator.tracker.train(), survey, description

@@ -1,0 +1,102 @@
+"""The Lightning module: truncated backpropagation through any tracker."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.core.optimizer import LightningOptimizer
+from lightning_utilities import apply_to_collection
+from torch import Tensor, nn
+
+from torchchan.trackers.interface import Estimate, State
+from torchchan.training.batches import Batch, during, length, parent_estimate
+from torchchan.training.losses import LOSSES, nmse, prediction_error
+
+
+class TrackerTraining(LightningModule):
+    """Takes one step of Adam for each batch.
+
+    Args:
+        tracker: Any module with the trackers' call.
+        loss: A key of ``LOSSES``.
+        learning_rate: At the first step.
+        half_life: The steps in which the rate halves.
+        truncation: The symbols that a gradient flows back through.
+        clip: The largest norm of a step's gradient; None for no limit.
+
+    Attributes:
+        step: The steps taken so far, in this run and those that it resumes.
+    """
+
+    def __init__(
+        self,
+        tracker: nn.Module,
+        loss: str,
+        learning_rate: float,
+        half_life: float,
+        truncation: int,
+        clip: float | None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.tracker, self.loss, self.truncation = tracker, LOSSES[loss], truncation
+        self.learning_rate, self.half_life, self.clip = learning_rate, half_life, clip
+        learned = [parameter for parameter in tracker.parameters() if parameter.requires_grad]
+        self.adam = torch.optim.Adam(learned, learning_rate, betas=(0.9, 0.98))
+        self.step = 0
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.adam
+
+    def track(self, batch: Batch, state: State | None = None) -> Estimate:
+        inputs = dict(batch["inputs"])
+        if "parent" in batch:
+            inputs["parent"] = parent_estimate(batch["parent"])
+        estimate = self.tracker(inputs.pop("received"), inputs.pop("known"), state=state, **inputs)
+        if "channel" in batch and estimate.channel.shape != batch["channel"].shape:
+            raise ValueError(
+                f"the estimate has shape {tuple(estimate.channel.shape)}, but this link's channel "
+                f"has {tuple(batch['channel'].shape)}"
+            )
+        return estimate
+
+    def training_step(self, batch: Batch) -> Tensor:
+        optimizer = self.optimizers()
+        assert isinstance(optimizer, LightningOptimizer)
+        optimizer.zero_grad()
+        state, symbols, losses = None, length(batch), []
+        for begin in range(0, symbols, self.truncation):
+            part = during(batch, begin, begin + self.truncation)
+            estimate = self.track(part, state)
+            loss = self.loss(estimate, part) * length(part) / symbols
+            if not loss.requires_grad:
+                raise ValueError("the loss does not depend on the estimator's parameters here")
+            self.manual_backward(loss)
+            state = apply_to_collection(estimate.state, Tensor, Tensor.detach)
+            losses.append(loss.detach())
+        total = torch.stack(losses).sum()
+        norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip or torch.inf)
+        if not (total + norm).isfinite():
+            raise ValueError(
+                f"the {'gradient' if total.isfinite() else 'loss'} is not finite at step "
+                f"{self.step + 1}; the checkpoints are from before it. Try a lower learning_rate"
+            )
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate * 0.5 ** (self.step / self.half_life)
+        optimizer.step()
+        self.step += 1
+        return total
+
+    def validation_step(self, batch: Batch) -> dict[str, Tensor]:
+        estimate, first = self.track(batch), batch.get("settling", 0)
+        fields = ("channel", "variance", "prediction", "prediction_variance")
+        grids: dict[str, Any] = {name: getattr(estimate, name) for name in fields}
+        grids = {name: x[..., first:, :] for name, x in grids.items() if x is not None}
+        estimate, batch = replace(estimate, **grids), during(batch, first, length(batch))
+        scores = {"validation_loss": self.loss(estimate, batch)}
+        if "channel" in batch:
+            scores["nmse"] = nmse(estimate, batch)
+        if estimate.prediction is not None:
+            scores["prediction_error"] = prediction_error(estimate, batch)
+        return scores

@@ -1,0 +1,113 @@
+"""Frames from a user's file: the earlier part trains, and the later part validates."""
+
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+from torchchan.evaluation.recording import read_configured
+from torchchan.ofdm.checks import number, whole
+from torchchan.trackers import IMMTracker
+from torchchan.training import batches
+from torchchan.training.batches import Batch, Frames, during, join, parent_fields, random_stream
+
+# A file with fewer frames is split along time.
+_FEWEST_FRAMES = 8
+_SHORTEST = 8
+_EXAMPLE_SYMBOLS = 2**15
+_ESTIMATED_SYMBOLS = 2**13
+_VALIDATION_FRAMES = 64
+
+
+class RecordedFrames(Frames):
+    """Random windows of the frames of ``config.data``. Antennas count as frames of their own."""
+
+    def __init__(self, config: DictConfig, inputs: dict[str, str]) -> None:
+        super().__init__(config.seed, inputs)
+        if needs := sorted(set(inputs.values()) - {"received", "occupied", "known"}):
+            raise ValueError(
+                f"the estimator takes {', '.join(needs)} from a simulation, so it cannot train on "
+                f"{config.data}; choose estimator=neural_imm"
+            )
+        recording = read_configured(config)
+        self.align, self.has_truth = recording.align, recording.channel is not None
+        symbols, width = recording.received.shape[-2:]
+        places = torch.tensor(recording.tones or range(width))
+        places = places - places[0]
+
+        def even(grid: Tensor, missing: float) -> Tensor:
+            grid = grid.reshape(-1, symbols, width)
+            if recording.tones is None:
+                return grid
+            wide = grid.new_full((len(grid), symbols, int(places[-1]) + 1), missing)
+            return wide.index_copy(-1, places, grid)
+
+        cells = {"received": even(recording.received, 0), "known": even(recording.known, 0)}
+        self.all: Batch = {"inputs": cells}
+        if recording.channel is not None:
+            self.all["channel"] = even(recording.channel, torch.nan)
+        self._parents: dict[int, dict[str, Tensor]] = {}
+        self.size, self.window = config.batch, config.symbols
+
+        share = number("share", config.share, 0, 1)
+        kept = 1 - number("held_out", config.held_out, 0, 1)
+        frames = len(cells["received"])
+        antennas = recording.received.shape[-2 - recording.antenna_axes : -2].numel()
+        if frames >= _FEWEST_FRAMES * antennas:
+            most = max(whole("most_symbols", config.most_symbols) // symbols, _FEWEST_FRAMES)
+            used = min(int(share * frames), most * antennas) // antennas
+            split = min(int(kept * used), used - 1) * antennas
+            self.training, self.validation = range(split), range(split, used * antennas)
+            self.split, self.begin, self.end = symbols, 0, symbols
+            parts = f"{len(self.training):,} frames train and the next {len(self.validation):,}"
+        else:
+            self.training = self.validation = range(frames)
+            self.end = int(share * symbols)
+            self.split = self.begin = int(kept * self.end)
+            parts = f"{self.split:,} symbols train and the next {self.end - self.split:,}"
+        if not self.training or self.split < _SHORTEST or self.end <= self.begin:
+            raise ValueError(
+                f"{config.data}: too little to train on, with {frames:,} frames of {symbols:,} "
+                f"symbols at share={share:g} and held_out={config.held_out:g}"
+            )
+        self.all = during(self.all, 0, self.end)
+        self.description = "\n  ".join([f"{config.data}: {parts} validate", *recording.notes])
+
+    def training_batch(self, step: int, rank: int) -> Batch:
+        random = random_stream(self.seed, batches.TRAINING, step, rank)
+        window = min(self.window, self.split)
+        frames = random.choice(self.training, self.size, len(self.training) < self.size).tolist()
+        starts = random.integers(self.split - window + 1, size=self.size)
+        chosen = zip(self._frames(frames), starts, strict=True)
+        return join([during(frame, start, start + window) for frame, start in chosen])
+
+    def validation_batches(self) -> list[Batch]:
+        start = max(self.begin - self.window, 0)
+        groups = torch.tensor(self.validation).split(_VALIDATION_FRAMES)
+        found = [during(join(self._frames(group.tolist())), start, self.end) for group in groups]
+        return [batch | {"settling": self.begin - start} for batch in found]
+
+    def examples(self) -> Batch:
+        budget = _EXAMPLE_SYMBOLS if self.has_truth else _ESTIMATED_SYMBOLS
+        frames = self.training[:: max(len(self.training) * self.split // budget, 1)]
+        batch = during(_select(self.all, list(frames)), 0, min(self.split, budget))
+        if self.has_truth:
+            return batch
+        with torch.no_grad():
+            return batch | {"channel": IMMTracker(smooth=True)(**batch["inputs"]).channel}
+
+    def _frames(self, frames: list[int]) -> list[Batch]:
+        found = [_select(self.all, slice(frame, frame + 1)) for frame in frames]
+        if self.parent is None:
+            return found
+        if new := sorted(set(frames) - self._parents.keys()):
+            fields = parent_fields(self.parent, _select(self.all["inputs"], new))
+            self._parents |= {at: _select(fields, slice(i, i + 1)) for i, at in enumerate(new)}
+        return [x | {"parent": self._parents[at]} for x, at in zip(found, frames, strict=True)]
+
+
+def _select(value: Any, frames: slice | list[int]) -> Any:
+    if isinstance(value, dict):
+        return {key: _select(child, frames) for key, child in value.items()}
+    return value[frames]

@@ -1,0 +1,204 @@
+"""A whole training, from a composed config to its checkpoints."""
+
+import logging
+import re
+import shutil
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+from omegaconf import DictConfig, OmegaConf
+from rich.console import Console
+
+from torchchan.evaluation.configs import Tree, choose
+from torchchan.ofdm.checks import number, whole
+from torchchan.trackers.learned.checkpoints import (
+    Checkpoint,
+    check_config,
+    read_checkpoint,
+    restore,
+)
+from torchchan.training.batches import Frames
+from torchchan.training.building import build_frames, build_tracker
+from torchchan.training.keeper import Check, Keeper
+from torchchan.training.losses import LOSSES
+from torchchan.training.module import TrackerTraining
+from torchchan.training.report import draw_curve, print_summary
+
+_PRECISIONS = ("32", "32-true", "64", "64-true")
+# What may change when a run resumes: how long it goes on, where it runs, where its file now is.
+_CHANGEABLE = ("trainer", "patience", "data", "learning_rate", "half_life")
+
+
+def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = None) -> list[Check]:
+    """Train ``config.estimator``, from ``earlier`` if given, and return each validation's scores."""
+    for key, least in (("seed", 0), ("symbols", 2), ("truncation", 1), ("batch", 1)):
+        whole(key, config[key], least)
+    patience = None if config.patience is None else whole("patience", config.patience)
+    if earlier is None and (output_dir / "last.ckpt").exists():
+        raise ValueError(
+            f"{output_dir} holds an earlier training: go on with resume={output_dir / 'last.ckpt'}, "
+            "or give another output_dir"
+        )
+    options = _trainer_options(config)
+    frames = build_frames(config)
+    loss = _loss(config, frames)
+    tracker, survey, description = build_tracker(config, frames)
+    frames.parent = getattr(tracker, "parent", None)
+    if earlier is not None:
+        restore(tracker, earlier, str(output_dir))
+    module = TrackerTraining(
+        tracker,
+        loss,
+        number("learning_rate", config.learning_rate, 0),
+        number("half_life", config.half_life, 1),
+        config.truncation,
+        options.pop("gradient_clip_val"),
+    )
+    history: list[Check] = []
+    if earlier is not None:
+        history = earlier["history"]
+        module.adam.load_state_dict(earlier["optimizer"])
+        module.step = int(history[-1]["step"])
+    keeper, label = (
+        Keeper(output_dir, description, patience, history),
+        config.estimator.get("label"),
+    )
+
+    with _quiet():
+        trainer = _trainer(options, keeper, module.step)
+        console = Console(highlight=False, markup=False, quiet=not trainer.is_global_zero)
+        console.print(
+            f"Training {label} with the {loss} loss on {frames.description}", soft_wrap=True
+        )
+        started = time.perf_counter()
+        if earlier is None:
+            keeper.resumable = survey is None
+            trainer.validate(module, frames, verbose=False)
+            if survey is not None:
+                cast(Any, tracker).start_from(survey)
+                keeper.resumable = True
+                trainer.validate(module, frames, verbose=False)
+        elif trainer.is_global_zero:
+            for check in history:
+                scores = {name: value for name, value in check.items() if name != "step"}
+                trainer.loggers[0].log_metrics(scores, int(check["step"]))
+        if not keeper.exhausted:
+            trainer.fit(module, datamodule=frames)
+        if module.step > history[-1]["step"]:
+            trainer.validate(module, frames, verbose=False)
+
+    if trainer.is_global_zero:
+        draw_curve(output_dir / "learning.png", label, loss, history, keeper.best)
+    print_summary(console, history, keeper.best)
+    console.print(
+        f"Stopped at step {module.step} after {time.perf_counter() - started:.0f} s. Wrote "
+        f"best.ckpt, last.ckpt, metrics.csv, learning.png and tensorboard/ to {output_dir}",
+        soft_wrap=True,
+    )
+    return history
+
+
+def resume(config: DictConfig, given: Sequence[str]) -> list[Check]:
+    """Go on from ``config.resume`` with the config that it holds; ``given`` keys were overridden."""
+    path = Path(str(config.resume)).expanduser()
+    path = path / "last.ckpt" if path.is_dir() else path
+    earlier = read_checkpoint(path)
+    if "optimizer" not in earlier:
+        raise ValueError(f"{path} holds no optimiser state; resume from last.ckpt")
+    own = re.findall(r"_target_: (\S+)", OmegaConf.to_yaml(config))
+    try:
+        check_config(earlier["config"], [*own, "torchchan.training.impairments.ImpairedLink"])
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}; if it is yours, name it on the command line") from None
+    saved = OmegaConf.create(earlier["config"])
+    for key in given:
+        now, before = (OmegaConf.select(each, key) for each in (config, saved))
+        if key.partition(".")[0] in _CHANGEABLE:
+            OmegaConf.update(saved, key, now, merge=False)
+        elif key not in ("resume", "output_dir") and not OmegaConf.is_dict(now) and now != before:
+            raise ValueError(f"{path} was trained with {key}={before}, which a resumed run keeps")
+    if "estimator" in given and config.estimator._target_ != saved.estimator._target_:
+        raise ValueError(f"{path} holds {saved.estimator.get('label')}, not the chosen estimator")
+    output_dir = Path(str(config.output_dir)) if "output_dir" in given else path.parent
+    best = path.with_name("best.ckpt")
+    if best.exists() and not (output_dir / best.name).exists():
+        output_dir.mkdir(parents=True, exist_ok=True)
+        shutil.copy(best, output_dir)
+    return train(saved, output_dir, earlier)
+
+
+def _loss(config: DictConfig, frames: Frames) -> str:
+    name = choose("loss", config.loss or ("error" if frames.has_truth else "prediction"), LOSSES)
+    if name == "bits" and config.data is not None:
+        raise ValueError("loss=bits needs a simulated link, whose bits are known")
+    if name != "prediction" and not frames.has_truth:
+        raise ValueError(f"{config.data} has no 'channel' for loss={name}; use loss=prediction")
+    return name
+
+
+def _trainer_options(config: DictConfig) -> dict[str, Any]:
+    options = cast(Tree, OmegaConf.to_container(config.trainer, resolve=True))
+    if str(options["precision"]) not in _PRECISIONS:
+        raise ValueError(
+            f"trainer.precision={options['precision']} is too coarse for a covariance recursion; "
+            "use 32-true or 64-true"
+        )
+    whole("trainer.limit_train_batches", options["limit_train_batches"])
+    whole("trainer.max_steps", options["max_steps"], -1)
+    limit = options["max_time"]
+    if isinstance(limit, int | float):
+        options["max_time"] = {"seconds": limit}
+    elif isinstance(limit, str) and not re.fullmatch(r"\d+:\d+:\d+:\d+", limit):
+        raise ValueError(f"trainer.max_time must be DD:HH:MM:SS or seconds, got {limit!r}")
+    return options
+
+
+def _trainer(options: dict[str, Any], keeper: Keeper, done: int) -> Trainer:
+    """A Trainer for the steps that remain after ``done``."""
+    if options["max_steps"] >= 0:
+        options["max_steps"] = max(options["max_steps"] - done, 0)
+    epochs = done // options["limit_train_batches"]
+    limit = options["max_epochs"]
+    options["max_epochs"] = -1 if limit in (None, -1) else max(limit - epochs, 0)
+    several = options["devices"] != 1 or options["num_nodes"] > 1
+    if options["strategy"] == "ddp" or (options["strategy"] == "auto" and several):
+        # Which parameters a stretch of symbols uses can depend on its pilots.
+        options["strategy"] = DDPStrategy(find_unused_parameters=True)
+    options["enable_progress_bar"] &= Console().is_terminal
+    return Trainer(
+        **options,
+        callbacks=[keeper, *[RichProgressBar()] * options["enable_progress_bar"]],
+        logger=[
+            CSVLogger(keeper.folder, name="", version=""),
+            TensorBoardLogger(keeper.folder, "tensorboard", version="", default_hp_metric=False),
+        ],
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        # Tables that trackers cache during a validation must be usable with gradients later.
+        inference_mode=False,
+    )
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back Lightning's advice, none of which a user of this command can act on."""
+    logs = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [log.level for log in logs]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for log in logs:
+                log.setLevel(logging.WARNING)
+            yield
+        finally:
+            for log, level in zip(logs, levels, strict=True):
+                log.setLevel(level)

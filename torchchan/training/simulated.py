@@ -1,0 +1,132 @@
+"""Fresh frames at every step, from a mix of scenarios."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from torchchan.evaluation.configs import Tree, assign, build, parse
+from torchchan.ofdm import Frame, Link
+from torchchan.ofdm.checks import whole
+from torchchan.ofdm.link import Channel
+from torchchan.training import batches
+from torchchan.training.batches import Batch, Frames, join, parent_fields, random_stream
+
+_EXAMPLE_BATCHES = 24
+# Sections that a draw has no use for, and that are slow to copy.
+_UNUSED = ("mix", "trainer", "estimator", "estimators", "metrics", "studies", "tables", "figures")
+
+
+@dataclass(frozen=True)
+class Mix:
+    """The ``mix`` section of a config."""
+
+    draws: int
+    vary: dict[str, Any]
+    scenarios: dict[str, dict[str, Any]]
+
+
+def drawn(value: Any, random: np.random.Generator) -> Any:
+    """``value`` with each ``uniform``, ``log_uniform`` or ``choice`` in it replaced by a draw."""
+    match value:
+        case {"uniform": [low, high]}:
+            return float(random.uniform(low, high))
+        case {"log_uniform": [low, high]} if min(low, high) > 0:
+            return math.exp(random.uniform(math.log(low), math.log(high)))
+        case {"choice": [*options]} if options:
+            return drawn(options[random.integers(len(options))], random)
+        case {"uniform": _} | {"log_uniform": _} | {"choice": _}:
+            raise ValueError(
+                f"mix: cannot draw from {value}; give [low, high] or a list of choices"
+            )
+        case dict():
+            return {key: drawn(child, random) for key, child in value.items()}
+    return value
+
+
+class SimulatedFrames(Frames):
+    """Each batch joins ``mix.draws`` draws of the link and the channel."""
+
+    has_truth = True
+
+    def __init__(self, config: DictConfig, inputs: dict[str, str]) -> None:
+        super().__init__(config.seed, inputs)
+        tree = cast(Tree, OmegaConf.to_container(config))
+        self.mix = parse(Mix, "mix", tree["mix"])
+        self.tree = {key: value for key, value in tree.items() if key not in _UNUSED}
+        if isinstance(tree["snr"], list):
+            self.mix.vary.setdefault("snr", {"choice": tree["snr"]})
+        self.size, self.symbols = config.batch, config.symbols
+        self.draws = min(whole("mix.draws", self.mix.draws), self.size)
+        self.batches = whole("validation_batches", config.validation_batches)
+        if self.draws > 1 and set(inputs.values()) - {"received", "occupied", "known"}:
+            raise ValueError("this estimator takes more than cells and pilots; set mix.draws=1")
+        varied = ", ".join(self.mix.scenarios or self.mix.vary)
+        self.description = f"a simulated mix of {varied}" if varied else "the simulated link"
+
+    def scenario(self, random: np.random.Generator) -> tuple[Link, Channel, DictConfig]:
+        """One draw of the link and the channel, and the config that made them."""
+        tree, scenarios = copy.deepcopy(self.tree), list(self.mix.scenarios.values()) or [{}]
+        for settings in (self.mix.vary, scenarios[random.integers(len(scenarios))]):
+            for key, value in settings.items():
+                assign(tree, key, drawn(value, random))
+        config = OmegaConf.create(tree)
+        link, channel = (
+            build(key, OmegaConf.to_object(config[key])) for key in ("link", "channel")
+        )
+        return link, channel, config
+
+    def training_batch(self, step: int, rank: int) -> Batch:
+        return self._batch(random_stream(self.seed, batches.TRAINING, step, rank))
+
+    def validation_batches(self) -> list[Batch]:
+        found = self._several(batches.VALIDATION, self.batches)
+        if self.parent is None:
+            return found
+        return [each | {"parent": parent_fields(self.parent, each["inputs"])} for each in found]
+
+    def examples(self) -> Batch:
+        found = self._several(batches.EXAMPLES, _EXAMPLE_BATCHES)
+        return _joined([_per_frame(batch) for batch in found])
+
+    def _several(self, purpose: int, count: int) -> list[Batch]:
+        return [self._batch(random_stream(self.seed, purpose, index)) for index in range(count)]
+
+    def _batch(self, random: np.random.Generator) -> Batch:
+        parts = []
+        for runs in np.array_split(range(self.size), self.draws):
+            link, channel, _ = self.scenario(random)
+            generator = torch.Generator().manual_seed(int(random.integers(2**63)))
+            frame = link(channel, len(runs), self.symbols, generator)
+            parts.append(self._fields(frame, link.constellation.name))
+        return parts[0] if self.draws == 1 else _joined([_per_frame(part) for part in parts])
+
+    def _fields(self, frame: Frame, constellation: str) -> Batch:
+        for field in self.inputs.values():
+            if getattr(frame, field, None) is None:
+                raise ValueError(f"the estimator needs {field!r}, which this link does not provide")
+        return {
+            "inputs": {keyword: getattr(frame, field) for keyword, field in self.inputs.items()},
+            "channel": torch.where(frame.used, frame.channel, torch.nan),
+            "bits": frame.bits,
+            "data": frame.data,
+            "noise_variance": torch.tensor(frame.noise_variance),
+            "constellation": constellation,
+        }
+
+
+def _per_frame(batch: Batch) -> Batch:
+    """Give each frame its own copy of what the frames of a draw share."""
+    shape = batch["channel"].shape
+    spread = {name: batch[name].expand(shape) for name in ("data", "noise_variance")}
+    return batch | spread | {"inputs": {k: v.expand(shape) for k, v in batch["inputs"].items()}}
+
+
+def _joined(parts: list[Batch]) -> Batch:
+    if len({(part["channel"].shape[1:], part["constellation"]) for part in parts}) > 1:
+        raise ValueError("the draws of a mix must share one grid size and one constellation")
+    return join(parts)
