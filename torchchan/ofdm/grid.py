@@ -27,6 +27,7 @@ class Pilots:
         stagger: How far the pilots move from one symbol that has them to the next.
         preamble: Symbols at the start that are all pilots.
         power: A pilot's energy over a data cell's.
+        isolation: Subcarriers on each side of a pilot that carry no data.
     """
 
     spacing: int = 4
@@ -36,6 +37,7 @@ class Pilots:
     stagger: int = 0
     preamble: int = 0
     power: float = 1.0
+    isolation: int = 0
 
     def __post_init__(self) -> None:
         whole("pilots.spacing", self.spacing, 1, MAX_SUBCARRIERS)
@@ -44,6 +46,7 @@ class Pilots:
             whole(f"pilots.{name}", getattr(self, name), 0, 2**31)
         for symbol in self.symbols:
             whole("each of pilots.symbols", symbol, 0, self.period - 1)
+        whole("pilots.isolation", self.isolation, 0, 1024)
         number("pilots.power", self.power, 1e-6, 1e6)
 
     def mask(self, times: Tensor, subcarriers: int) -> Tensor:
@@ -113,4 +116,6 @@ class ResourceGrid:
             4, (127, self.subcarriers), generator=torch.Generator().manual_seed(0)
         )
         values = points("qpsk", dtype)[scrambler[times % 127]] * self.pilots.power**0.5
-        return values * (mask & owner), self.used & ~mask
+        reach = self.pilots.isolation
+        taken = torch.stack([mask.roll(by, -1) for by in range(-reach, reach + 1)]).any(0)
+        return values * (mask & owner), self.used & ~taken

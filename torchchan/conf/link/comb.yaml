@@ -21,3 +21,4 @@ pilots:
   stagger: 0
   preamble: 0
   power: 1.0
+  isolation: 0

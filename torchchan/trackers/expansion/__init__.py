@@ -1,0 +1,1 @@
+"""What the trackers of channels that move within a symbol have in common."""

@@ -1,0 +1,1 @@
+"""The methods of published papers, each made of the shared filters."""

@@ -1,0 +1,163 @@
+"""Ashour and El-Keyi: an IMM of Kalman filters, each on a basis of complex exponentials."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.channels.fading import per_path
+from torchchan.channels.switching import per_basis, per_term
+from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
+from torchchan.filters.steps import matvec
+from torchchan.ofdm import Constellation, Modem
+from torchchan.ofdm.checks import number, whole
+from torchchan.priors.bases import exponential_basis, independent_terms, yule_walker
+from torchchan.trackers.expansion import bank
+from torchchan.trackers.expansion.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.expansion.detection import equalized
+from torchchan.trackers.expansion.model import Expansion, leakage, path_shapes, per_tap
+from torchchan.trackers.interface import State, check_state, pack_state
+
+# A prior this many times a path's power turns an update into least squares.
+_DIFFUSE = 1e3
+
+
+class AshourTracker(nn.Module):
+    """Acquires the channel from a preamble, then follows it on its own hard decisions.
+
+    See Ashour and El-Keyi, "Interactive multiple model estimation of doubly-selective channels for
+    OFDM systems". With one basis it is the paper's baseline, a single Kalman filter. Gradients flow
+    through the filters; decisions count as constants.
+
+    Args:
+        subcarriers: The FFT size.
+        prefix: In samples.
+        doppler: Largest shift times the symbol period: one value, or one for each basis.
+        delays: Of the paths, in samples.
+        powers: Of the paths; equal shares of 1 if None.
+        noise_variance: E|n|² of one cell.
+        frequencies: For each basis, those of its terms, in subcarrier spacings.
+        shares: If given, the terms fade independently with these shares of a path's power. If
+            None, their model is the Yule-Walker fit to Jakes fading.
+        stay: The probability of keeping the basis from one symbol to the next.
+        constellation: Of the data.
+        forecast: Equalise with the filters' prediction, which keeps lock better than the paper's
+            choice, the estimate of the symbol before.
+        preamble: The symbols at the start that hold no data.
+        trainable: Learn transitions, process noises, noise scales and the switching matrix.
+    """
+
+    def __init__(
+        self,
+        subcarriers: int,
+        prefix: int,
+        doppler: float | Sequence[float],
+        delays: Sequence[float],
+        powers: Sequence[float] | None,
+        noise_variance: float,
+        *,
+        frequencies: Sequence[Sequence[float]] = ((-1, 0, 1), (-2, 0, 2)),
+        shares: Sequence[float] | None = None,
+        stay: float = 0.98,
+        constellation: str = "qpsk",
+        forecast: bool = False,
+        preamble: int = 2,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.subcarriers = Modem(subcarriers, prefix).subcarriers
+        self.constellation = Constellation(constellation)
+        self.forecast, self.preamble = forecast, whole("preamble", preamble)
+        paths = per_path(delays, powers)
+        least = 1e-10 * paths[1].sum().item()
+        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        bases, dopplers = per_basis(frequencies), bank.per_mode(doppler)
+        (modes, terms), taps = bases.shape, len(paths[0])
+        if len(dopplers) not in (1, modes):
+            raise ValueError(f"got {len(dopplers)} values of doppler for {modes} bases")
+        if taps * terms > subcarriers:
+            raise ValueError(
+                f"{taps} paths of {terms} terms are more than least squares can acquire from "
+                f"{subcarriers} subcarriers"
+            )
+        models = [
+            yule_walker(exponential_basis(subcarriers, basis), speed, prefix)
+            if shares is None
+            else independent_terms(per_term(shares, terms), speed)
+            for basis, speed in zip(bases, dopplers * modes, strict=False)
+        ]
+        members = [
+            KalmanFilter(per_tap(A, taps), per_tap(U, taps), trainable=trainable)
+            for A, U, _ in models
+        ]
+        self.filter = IMMFilter(members, bank.sticky(modes, stay), trainable=trainable)
+        self._prior = torch.stack([per_tap(model.covariance, taps) for model in models])
+        # Modes mix term by term, but their channels add up in the union of the bases.
+        union = bases.unique()
+        self._embedding = per_tap(union[:, None] == bases[:, None], taps).to(self._prior)
+        self._expansion = Expansion(
+            exponential_basis(subcarriers, union), path_shapes(*paths, subcarriers)
+        )
+        whole_numbers = bool((union == union.round()).all())
+        self._reach = int(union.abs().max()) if whole_numbers else subcarriers
+
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        data: Tensor | None = None,
+    ) -> ExpansionEstimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        ``data`` marks the cells that carry data; by default all that are finite and not known.
+        """
+        call = Call(received, known, data, self.subcarriers)
+        like = call.cells.received
+        model = bank.Bank.of(self.filter, like)
+        noise = self.noise_variance * bank.values_of(self.filter, "noise_scale")[:, None].to(
+            like.real
+        )
+        expansion = Expansion(*(part.to(like) for part in self._expansion))
+        embedding, prior = self._embedding.to(like), self._prior.to(like)
+        belief, age = bank.at_rest(prior, call.items), 0
+        diffuse = bank.at_rest(_DIFFUSE * torch.eye(prior.shape[-1]).to(like)[None], call.items)
+        if state is not None:
+            check_state(state, "AshourTracker", call.shape)
+            belief, age = bank.restored(state, *prior.shape[:2]), state["age"]
+        if call.cells.data[:, : max(self.preamble - age, 0)].any():
+            raise ValueError(
+                f"AshourTracker needs {self.preamble} symbols of preamble with no data in them; "
+                f"in a simulation, set link.pilots.preamble={self.preamble} or link=preamble"
+            )
+
+        def in_union(mixture: Mixture) -> Gaussian:
+            mean, covariance = mixture.modes
+            modes = Gaussian(matvec(embedding, mean), embedding @ covariance @ embedding.mH)
+            return bank.merged(Mixture(modes, mixture.log_probability))
+
+        for cells in call:
+            foreseen = model.foresee(belief)
+            forecast = in_union(foreseen)
+            bits = self._decide(cells, expansion, forecast if self.forecast else in_union(belief))
+            sent = torch.where(cells.data, self.constellation(bits, like.dtype), cells.known)
+            H = expansion.regressors(sent)[:, None] @ embedding
+            belief = found = bank.observe(foreseen, cells.received, H, noise)
+            if age < self.preamble:
+                # The filters weigh this estimate against their prior. Started from it alone, a
+                # Yule-Walker transition would amplify its noise and spoil the first decisions.
+                fitted = bank.observe(diffuse, cells.received, H, noise).modes
+                found = Mixture(fitted, belief.log_probability)
+            probability, age = belief.log_probability.exp(), age + 1
+            call.record(
+                expansion, forecast, in_union(found), mode_probability=probability, bits=bits
+            )
+        state = pack_state("AshourTracker", call.shape, **bank.stored(belief), age=age)
+        return call.estimate(expansion.basis, self._reach, state)
+
+    @torch.no_grad()
+    def _decide(self, cells: Cells, expansion: Expansion, belief: Gaussian) -> Tensor:
+        ici = leakage(expansion.basis, expansion.coefficients(belief.mean), self._reach)
+        noise = self.noise_variance + expansion.channel(belief)[1]
+        return self.constellation.decide(equalized(cells, ici, noise)[0])

@@ -1,0 +1,218 @@
+"""Banelli and Rugini: an H∞ filter on a windowed basis expansion, which learns its own model."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchchan import filters
+from torchchan.channels.fading import per_path
+from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, Mixture
+from torchchan.ofdm import Modem
+from torchchan.ofdm.checks import number, whole
+from torchchan.priors.bases import band_window, exponential_basis, orthonormal, yule_walker
+from torchchan.trackers.expansion import bank
+from torchchan.trackers.expansion.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.expansion.model import Expansion, path_shapes, per_tap
+from torchchan.trackers.interface import State, check_state, pack_state
+
+
+class _Moments(NamedTuple):
+    """Running means of c′ cᴴ, c cᴴ and v vᴴ with v = c′ − A c, ``[items, 1, states, states]``."""
+
+    lagged: Tensor
+    same: Tensor
+    residual: Tensor
+
+    def transition(self) -> Tensor:
+        # Solving afresh avoids the drift of the paper's recursion for the inverse.
+        return torch.linalg.solve_ex(self.same, self.lagged, left=False).result
+
+    def updated(self, before: Tensor, after: Tensor, forecast: Tensor, rate: Tensor) -> "_Moments":
+        pairs = (after, before), (before, before), (after - forecast, after - forecast)
+        return _Moments(
+            *(
+                mean + rate * (left[..., None] * right[..., None, :].conj() - mean)
+                for mean, (left, right) in zip(self, pairs, strict=True)
+            )
+        )
+
+
+class BanelliTracker(nn.Module):
+    """Tracks a channel that moves within the symbol from isolated pilots, through a window.
+
+    See Banelli and Rugini, "An H-infinity filtering approach for robust tracking of OFDM
+    doubly-selective channels". Each pilot needs ``2 * band`` empty subcarriers on each side. The
+    results describe the channel itself, without the window.
+
+    Args:
+        subcarriers: The FFT size.
+        prefix: In samples.
+        doppler: The assumed largest shift times the symbol period. Several values give an IMM.
+        delays: Of the paths, in samples.
+        powers: Of the paths; equal shares of 1 if None.
+        noise_variance: E|n|² of one cell.
+        theta: The H∞ level, for paths of mean power 1 as in the paper; 0 is the Kalman filter.
+        cap_theta: Lower θ at any symbol where it nears its bound, in place of a ``ValueError``.
+        forgetting: Of the running estimates of transition and process noise; 1 fixes the model.
+        terms: Of the basis: exponentials half a subcarrier spacing apart.
+        band: The subcarriers on each side to which the window confines a pilot.
+        window_shift: The Doppler that the window is designed for, in subcarrier spacings.
+        stay: With several Dopplers, the probability of keeping one from symbol to symbol.
+        ici_reach: The neighbours on each side that the estimate's ``ici`` holds; 0 for none.
+        trainable: Learn the starting transition and process noise, the noise scale, θ and the
+            switching matrix. It implies ``cap_theta``.
+    """
+
+    def __init__(
+        self,
+        subcarriers: int,
+        prefix: int,
+        doppler: float | Sequence[float],
+        delays: Sequence[float],
+        powers: Sequence[float] | None,
+        noise_variance: float,
+        *,
+        theta: float = 0.05,
+        cap_theta: bool = False,
+        forgetting: float = 0.995,
+        terms: int = 5,
+        band: int = 2,
+        window_shift: float = 0.5,
+        stay: float = 0.98,
+        ici_reach: int = 8,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.subcarriers = Modem(subcarriers, prefix).subcarriers
+        paths, dopplers = per_path(delays, powers), bank.per_mode(doppler)
+        least = 1e-10 * paths[1].sum().item()
+        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        self.forgetting = number("forgetting", forgetting, 0.5, 1)
+        if len(dopplers) > 1 and forgetting < 1:
+            raise ValueError("several values of doppler are fixed models, so set forgetting=1")
+        self.cap_theta, self.band = cap_theta or trainable, band
+        self.ici_reach = whole("ici_reach", ici_reach, 0)
+        self._window = window = band_window(subcarriers, band, window_shift)
+
+        places = torch.arange(whole("terms", terms, 1, min(subcarriers, 15))) - (terms - 1) / 2
+        waves = exponential_basis(subcarriers, places / 2)
+        windowed = window[:, None] * waves
+        basis = waves @ torch.linalg.lstsq(windowed, orthonormal(windowed)).solution
+        models = [yule_walker(basis, speed, prefix, window) for speed in dopplers]
+        # In the paper's coordinates A has a norm of 1,000 and does not survive single precision.
+        # In these the fastest mode's coefficients are white. The filter is the same in both.
+        colour = torch.linalg.cholesky(models[dopplers.index(max(dopplers))].covariance)
+        white, basis, taps = torch.linalg.inv(colour), basis @ colour, len(paths[0])
+        self._expansion = Expansion(basis, path_shapes(*paths, subcarriers))
+
+        def whitened(covariance: Tensor) -> Tensor:
+            root = white @ torch.linalg.cholesky(covariance)
+            return per_tap(root @ root.mH, taps)
+
+        # The paper's cost weighs the windowed channel's error by the window once more.
+        cost = torch.linalg.qr(window[:, None] ** 2 * basis).R
+        self._output_map = per_tap(cost, torch.diag(paths[1] / paths[1].mean()).sqrt())
+        members = [
+            HInfinityFilter(
+                per_tap(white @ A @ colour, taps), whitened(Q), theta, trainable=trainable
+            )
+            for A, Q, _ in models
+        ]
+        self.filter = IMMFilter(members, bank.sticky(len(members), stay), trainable=trainable)
+        self._prior = torch.stack([whitened(model.covariance) for model in models])
+
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        data: Tensor | None = None,
+    ) -> ExpansionEstimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        ``data`` marks the cells that carry data. It serves only to check the pilots' isolation.
+        """
+        call = Call(received, known, data, self.subcarriers)
+        self._check_pilots(call.cells.known != 0, None if data is None else call.cells.data)
+        like = call.cells.received
+        model, prior = bank.Bank.of(self.filter, like), self._prior.to(like)
+        scale, theta = (
+            bank.values_of(self.filter, name).to(like.real) for name in ("noise_scale", "theta")
+        )
+        expansion = Expansion(*(part.to(like) for part in self._expansion))
+        belief = bank.at_rest(prior, call.items)
+        moments = _Moments(model.transition @ prior, prior, model.process_noise)
+        learns = self.forgetting < 1
+        if state is not None:
+            check_state(state, "BanelliTracker", call.shape)
+            belief = bank.restored(state, *prior.shape[:2])
+            moments = _Moments(*state["moments"])
+
+        for cells in call:
+            if learns:
+                model = bank.Bank(moments.transition(), moments.residual, model.switching)
+            before, foreseen = belief.modes.mean, model.foresee(belief)
+            y, H = self._around_pilots(cells, expansion)
+            modes, log_probability = bank.observe(foreseen, y, H[:, None], scale[:, None])
+            heard = y.isfinite().any(-1, keepdim=True).double()
+            modes, load = self._hedge(foreseen.modes, modes, theta * heard)
+            belief = Mixture(modes, log_probability)
+            if learns:
+                rate = (1 - self.forgetting) * heard[..., None, None]
+                moments = moments.updated(before, modes.mean, foreseen.modes.mean, rate)
+            call.record(
+                expansion,
+                bank.merged(foreseen),
+                bank.merged(belief),
+                mode_probability=log_probability.exp(),
+                theta_load=load.amax(-1),
+            )
+        state = pack_state("BanelliTracker", call.shape, **bank.stored(belief), moments=[*moments])
+        return call.estimate(expansion.basis, self.ici_reach, state)
+
+    def _check_pilots(self, pilots: Tensor, data: Tensor | None) -> None:
+        # Without a map of the data, pilots too close for it to fit between are the only sign.
+        others, reach = (pilots, 4 * self.band) if data is None else (data, 2 * self.band)
+        if any((pilots & others.roll(by, -1)).any() for by in range(-reach, reach + 1) if by):
+            raise ValueError(
+                f"BanelliTracker needs {2 * self.band} empty subcarriers on each side of every "
+                "pilot; in a simulation, set link=fdkd"
+            )
+
+    def _around_pilots(self, cells: Cells, expansion: Expansion) -> tuple[Tensor, Tensor]:
+        """The windowed cells within ``band`` of a pilot, and their regressors, both whitened."""
+        window, subcarriers = self._window.to(cells.known.device), self.subcarriers
+        missing = ~cells.received.isfinite()
+        wanted = _widened(cells.known != 0, self.band) & ~_widened(missing, self.band)
+        rows = wanted.any(0).nonzero()[:, 0]
+        if not len(rows):
+            rows = rows.new_zeros(1)
+        y = torch.fft.fft(window * torch.fft.ifft(torch.where(missing, 0, cells.received)))
+        # Pilots are mostly the same for a whole batch, and their regressors cost many FFTs.
+        shared = not cells.known.requires_grad and bool((cells.known == cells.known[:1]).all())
+        known = cells.known[:1] if shared else cells.known
+        H = expansion._replace(basis=window[:, None] * expansion.basis).regressors(known)
+        correlation = torch.fft.fft(window.square(), norm="forward")
+        noise = self.noise_variance * correlation[(rows[:, None] - rows) % subcarriers]
+        return filters.whiten(torch.where(wanted, y, math.nan)[:, rows], H[:, rows], noise)[:2]
+
+    def _hedge(
+        self, foreseen: Gaussian, updated: Gaussian, theta: Tensor
+    ) -> tuple[Gaussian, Tensor]:
+        """The H∞ belief, and θ over its bound, ``[items, modes]``."""
+        if not theta.any():
+            return updated, torch.zeros_like(theta)
+        output_map = self._output_map.to(updated.mean)
+        spread = (output_map @ updated.covariance @ output_map.mH).detach()
+        load = theta * torch.linalg.eigvalsh(torch.where(spread.isfinite(), spread, 0))[..., -1]
+        if self.cap_theta and (load > 0.9).any():
+            theta = filters.feasible_theta(updated, theta, output_map)
+        return filters.hedge(foreseen, updated, theta, output_map), load
+
+
+def _widened(mask: Tensor, reach: int) -> Tensor:
+    return torch.stack([mask.roll(by, -1) for by in range(-reach, reach + 1)]).any(0)
