@@ -1,6 +1,7 @@
 """Batched complex Kalman, H∞ and IMM filters, as modules and as single steps."""
 
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
+from torchchan.filters.dual import DualHInfinityFilter, DualKalmanFilter
 from torchchan.filters.modules import HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
 from torchchan.filters.steps import (
     condition,
@@ -15,6 +16,8 @@ from torchchan.filters.steps import (
 )
 
 __all__ = [
+    "DualHInfinityFilter",
+    "DualKalmanFilter",
     "FilterResult",
     "Gaussian",
     "HInfinityFilter",
