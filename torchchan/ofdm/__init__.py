@@ -5,6 +5,7 @@ from torchchan.ofdm.equalizers import equalize, equalize_ici
 from torchchan.ofdm.grid import Pilots, ResourceGrid
 from torchchan.ofdm.link import Frame, Link
 from torchchan.ofdm.modem import Modem
+from torchchan.ofdm.padded import ZeroPaddedLink
 
 __all__ = [
     "Constellation",
@@ -13,6 +14,7 @@ __all__ = [
     "Modem",
     "Pilots",
     "ResourceGrid",
+    "ZeroPaddedLink",
     "equalize",
     "equalize_ici",
 ]
