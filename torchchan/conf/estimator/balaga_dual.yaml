@@ -1,0 +1,11 @@
+_target_: torchchan.trackers.BalagaDualTracker
+label: Dual Kalman
+inputs: {received: occupied, samples: samples}
+taps: 8
+order: 2
+theta: 0.0
+noise_variance: null
+constellation: ${link.constellation}
+whole_symbol: false
+predictive: false
+trainable: false

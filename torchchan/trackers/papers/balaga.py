@@ -1,0 +1,314 @@
+"""Balaga, "Adaptive filtering techniques for CP based channel estimation in OFDM systems"."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.channels.autoregressive import Autoregression
+from torchchan.channels.fading import MAX_PATHS
+from torchchan.filters import Gaussian, HInfinityFilter, KalmanFilter, predict
+from torchchan.filters.dual import (
+    DualHInfinityFilter,
+    DualKalmanFilter,
+    bounded_update,
+    per_signal,
+)
+from torchchan.ofdm import Modem
+from torchchan.ofdm.checks import number, whole
+from torchchan.trackers.interface import State, check_state, pack_state
+from torchchan.trackers.papers.directed import (
+    Decider,
+    DirectedEstimate,
+    over_time,
+    tap_powers,
+    tap_responses,
+    widened,
+)
+
+
+@dataclass(frozen=True)
+class DualEstimate(DirectedEstimate):
+    """Adds the taps' learned model after each symbol.
+
+    Attributes:
+        coefficients: a₁ … aₚ of h[t] + a₁ h[t−1] + … = u[t], ``[..., symbols, order]``.
+        process_variance: E|u|², ``[..., symbols]``.
+    """
+
+    coefficients: Tensor | None = None
+    process_variance: Tensor | None = None
+
+
+class _Steps(NamedTuple):
+    """A filter on the taps: its first belief, the taps' Gaussian in a belief, and its two steps."""
+
+    start: Any
+    taps: Callable[[Any], Gaussian]
+    predict: Callable[[Any], Gaussian]
+    update: Callable[[Any, Gaussian, Tensor, Tensor], Any]
+
+
+class _PrefixTracker(nn.Module):
+    def __init__(self, taps: int, constellation: str, whole_symbol: bool, predictive: bool) -> None:
+        super().__init__()
+        for name, flag in (("whole_symbol", whole_symbol), ("predictive", predictive)):
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name} must be True or False, got {flag!r}")
+        self.taps = whole("taps", taps, 1, MAX_PATHS)
+        self.decide = Decider(constellation)
+        self.whole_symbol, self.predictive = whole_symbol, predictive
+
+    def _modem(self, cells: Tensor, present: Tensor, samples: Tensor | None) -> Modem:
+        name, subcarriers = type(self).__name__, cells.shape[-1]
+        if not isinstance(samples, Tensor):
+            raise ValueError(
+                f"{name} needs the received samples, cyclic prefix included; in a simulation, set "
+                "link=training or link.domain=time"
+            )
+        prefix = samples.shape[-1] - subcarriers if samples.ndim else -1
+        if samples.shape[:-1] != cells.shape[:-1] or not 0 <= prefix <= subcarriers:
+            raise ValueError(
+                "samples must be [..., symbols, prefix + subcarriers] for received of shape "
+                f"{tuple(cells.shape)}, got {tuple(samples.shape)}"
+            )
+        if not prefix and not self.whole_symbol:
+            raise ValueError(f"{name} needs a cyclic prefix, or whole_symbol=True")
+        modem = Modem(subcarriers, prefix)
+        if cells.numel():
+            first = (..., 0, slice(None))
+            misfit = (modem.demodulate(samples[first]) - cells[first]) * present[first]
+            if (misfit.abs().sum(-1) > 0.1 * cells[first].abs().sum(-1)).any():
+                raise ValueError(
+                    f"{name} needs a link with a cyclic prefix, but received is not the unitary "
+                    "FFT of the samples after the prefix"
+                )
+        return modem
+
+    def _track(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None,
+        samples: Tensor | None,
+        steps: Callable[[Tensor], _Steps],
+        fields: Callable[[Any], tuple[Tensor, ...]] = lambda belief: (),
+    ) -> tuple[dict[str, Any], list[tuple[Tensor, ...]]]:
+        """The fields of a ``DirectedEstimate``, and ``fields`` of the belief after each symbol."""
+        name, taps = type(self).__name__, self.taps
+        cells, known, present = widened(received, known, name)
+        *batch, _, subcarriers = cells.shape
+        modem, responses = self._modem(cells, present, samples), tap_responses(taps, cells)
+        used = modem.length if self.whole_symbol else modem.prefix
+        observed = torch.as_tensor(samples)[..., :used].to(cells)
+        is_data = present & (known == 0)
+        filter_ = steps(cells)
+        if state is None:
+            if is_data[..., :1, :].any():
+                raise ValueError(
+                    f"{name} must start on a training symbol, all of whose cells are known; in a "
+                    "simulation, set link=training or link.pilots.preamble=10"
+                )
+            belief, tail = filter_.start, cells.new_zeros(*batch, taps - 1)
+        else:
+            check_state(state, name, cells.shape)
+            belief, tail = state["belief"], state["tail"]
+
+        deciding = is_data.movedim(-2, 0).flatten(1).any(-1).tolist()
+        no_bits = present.new_zeros(self.decide.bits)
+        means, covariances, forecasts, decisions, extras = [], [], [], [], []
+        for step, decides in enumerate(deciding):
+            y, pilots = cells[..., step, :], known[..., step, :]
+            predicted = filter_.predict(belief)
+            bits, sent = no_bits, pilots
+            if decides:
+                guide = predicted if self.predictive else filter_.taps(belief)
+                channel = guide.mean[..., :taps] @ responses
+                bits, sent = self.decide(y, pilots, channel)
+                sent = torch.where(is_data[..., step, :], sent, pilots)
+            # The first samples of the prefix still hear the end of the symbol before.
+            stream = torch.cat([tail, modem.modulate(sent)], -1)
+            H, tail = (
+                stream.unfold(-1, taps, 1)[..., :used, :].flip(-1),
+                stream[..., modem.length :],
+            )
+            belief = filter_.update(belief, predicted, observed[..., step, :], H)
+            mean, covariance = filter_.taps(belief)
+            if decides and self.predictive:
+                bits, _ = self.decide(y, pilots, mean[..., :taps] @ responses)
+            means.append(mean[..., :taps])
+            covariances.append(covariance[..., :taps, :taps])
+            forecasts.append(predicted.mean[..., :taps])
+            decisions.append(bits)
+            extras.append(fields(belief))
+
+        responses = responses.to(received)
+        products = (responses[:, None] * responses.conj()).flatten(0, 1)
+        variance = over_time(covariances, received, taps, taps).flatten(-2) @ products
+        estimate = {
+            "channel": over_time(means, received, taps) @ responses,
+            "variance": variance.real.clamp_min(0),
+            "state": pack_state(name, cells.shape, belief=belief, tail=tail.clone()),
+            "prediction": over_time(forecasts, received, taps) @ responses,
+            "bits": over_time(decisions, present, subcarriers, self.decide.bits),
+        }
+        return estimate, extras
+
+
+class BalagaTracker(_PrefixTracker):
+    """A Kalman or H∞ filter on the channel's taps, which observes the cyclic prefix.
+
+    The prefix is rebuilt from the known cells and from decisions, so the first symbol must be all
+    known. The taps are autoregressive, alike and still within a symbol.
+
+    Args:
+        delays: Of the paths, in samples. The taps reach the last one.
+        powers: Of the paths. Only their sum counts; 1 if None.
+        noise_variance: E|n|² of one sample.
+        doppler: Largest shift times the symbol period, for the thesis's AR(2) model.
+        coefficients: a₁ … aₚ of h[t] + a₁ h[t−1] + … = u[t], in place of ``doppler``.
+        process_variance: E|u|²; by default that which gives the taps their power.
+        theta: Above 0, the H∞ filter's 1/γ, for the error of the observed signal.
+        constellation: Of the data.
+        whole_symbol: Observe all samples, not only the prefix.
+        predictive: Decide with the predicted channel, not the last estimate, and decide ``bits``
+            again after the update. With ``whole_symbol`` this removes the error floor.
+        trainable: Learn the transition, both noises and θ.
+    """
+
+    def __init__(
+        self,
+        delays: Sequence[float],
+        powers: Sequence[float] | None,
+        noise_variance: float,
+        doppler: float | None = None,
+        coefficients: Sequence[float] | None = None,
+        process_variance: float | None = None,
+        theta: float = 0.0,
+        constellation: str = "qpsk",
+        whole_symbol: bool = False,
+        predictive: bool = False,
+        trainable: bool = False,
+    ) -> None:
+        profile = tap_powers(delays, powers, None)
+        super().__init__(len(profile), constellation, whole_symbol, predictive)
+        self.power = profile.mean().item()
+        self.noise_variance = max(number("noise_variance", noise_variance, 0), 1e-10 * self.power)
+        process = Autoregression(doppler, coefficients)
+        if process_variance is None:
+            process_variance = process.process_variance * self.power
+        F = torch.from_numpy(process.transition)
+        Q = torch.zeros_like(F)
+        Q[0, 0] = number("process_variance", process_variance, 0)
+        self.filter = (
+            HInfinityFilter(F, Q, theta, trainable=trainable)
+            if number("theta", theta, 0)
+            else KalmanFilter(F, Q, trainable=trainable)
+        )
+
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        samples: Tensor | None = None,
+    ) -> DirectedEstimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        ``samples`` is the signal behind it, ``[..., symbols, prefix + subcarriers]``. Cells that
+        carry nothing must be NaN in ``received``.
+        """
+        return DirectedEstimate(**self._track(received, known, state, samples, self._steps)[0])
+
+    def _steps(self, cells: Tensor) -> _Steps:
+        model = self.filter
+        F, Q = (
+            per_signal(part().to(cells), self.taps)
+            for part in (model.transition, model.process_noise)
+        )
+        noise = self.noise_variance * model.noise_scale().to(cells.real)[None]
+        theta = model.theta().to(noise) if isinstance(model, HInfinityFilter) else None
+
+        def update(_: Gaussian, predicted: Gaussian, y: Tensor, H: Tensor) -> Gaussian:
+            H = nn.functional.pad(H, (0, len(F) - self.taps))
+            return bounded_update(predicted, y, H, noise, theta)[0]
+
+        start = Gaussian(cells.new_zeros(len(F)), self.power * torch.eye(len(F)).to(cells))
+        return _Steps(start, lambda belief: belief, lambda belief: predict(belief, F, Q), update)
+
+
+class BalagaDualTracker(_PrefixTracker):
+    """``BalagaTracker`` on a dual filter, which learns the taps' model and the noise itself.
+
+    It expects taps of about unit power. The other arguments and the call are ``BalagaTracker``'s.
+
+    Args:
+        taps: How many are tracked.
+        order: Of their autoregressive model.
+        theta: 0 for the dual Kalman filter; above 0, the dual H∞ filter's 1/γ.
+        noise_variance: E|n|² of one sample, if known.
+        trainable: Learn the first guesses at both variances, and θ.
+    """
+
+    def __init__(
+        self,
+        taps: int,
+        order: int = 2,
+        theta: float = 0.0,
+        noise_variance: float | None = None,
+        constellation: str = "qpsk",
+        whole_symbol: bool = False,
+        predictive: bool = False,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(taps, constellation, whole_symbol, predictive)
+        self.noise_variance = noise_variance
+        if noise_variance is not None:
+            self.noise_variance = max(number("noise_variance", noise_variance, 0), 1e-10)
+        self.filter = (
+            DualHInfinityFilter(order, theta, trainable=trainable)
+            if number("theta", theta, 0)
+            else DualKalmanFilter(order, trainable=trainable)
+        )
+
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        samples: Tensor | None = None,
+    ) -> DualEstimate:
+        """As ``BalagaTracker.forward``; the result also has the learned model."""
+        estimate, models = self._track(
+            received,
+            known,
+            state,
+            samples,
+            self._steps,
+            lambda belief: (
+                belief.coefficients.mean.real,
+                belief.process_variance,
+                belief.noise_variance,
+            ),
+        )
+        coefficients, process, noise = ([model[part] for model in models] for part in range(3))
+        return DualEstimate(
+            **estimate,
+            coefficients=over_time(coefficients, received.real, self.filter.order),
+            process_variance=over_time(process, received.real),
+            noise_variance=over_time(noise, received.real),
+        )
+
+    def _steps(self, cells: Tensor) -> _Steps:
+        dual, told = self.filter, self.noise_variance
+        noise = None if told is None else cells.real.new_tensor(told)
+        return _Steps(
+            dual.start(cells.shape[:-2], self.taps, cells.device),
+            lambda belief: belief.signal,
+            dual.predict,
+            lambda belief, predicted, y, H: dual.update(belief, predicted, y, H, noise)[0],
+        )

@@ -1,0 +1,81 @@
+"""What the decision-directed trackers of a few channel taps share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchchan.channels.fading import MAX_PATHS, per_path
+from torchchan.ofdm import Constellation
+from torchchan.ofdm.checks import whole
+from torchchan.ofdm.constellation import points
+from torchchan.ofdm.modem import steering
+from torchchan.trackers.interface import Estimate, pilot_cells
+
+
+@dataclass(frozen=True)
+class DirectedEstimate(Estimate):
+    """An estimate with the decisions behind it, ``bits`` ``[..., symbols, subcarriers, bits]``."""
+
+    bits: Tensor | None = None
+
+
+def widened(received: Tensor, known: Tensor, tracker: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Check a call, and return ``received``, ``known`` and where there is a cell at all.
+
+    All have the shape of ``received``. The first two are complex128, and 0 where it is missing.
+    """
+    if pilot_cells(received, known)[0].shape != received.shape:
+        raise ValueError(
+            f"{tracker} decides the symbols of one stream, but known of shape "
+            f"{tuple(known.shape)} holds several for received of shape {tuple(received.shape)}"
+        )
+    present = received.isfinite()
+    received, known = (
+        torch.where(present & part.isfinite(), part, 0).to(torch.complex128)
+        for part in (received, known)
+    )
+    return received, known, present
+
+
+class Decider:
+    """Hard decisions, with their tables made once, since a tracker asks at every symbol."""
+
+    def __init__(self, constellation: str) -> None:
+        self.points = points(constellation, torch.complex128)
+        self.labels = Constellation(constellation).decide(self.points)
+        self.bits = self.labels.shape[-1]
+
+    def __call__(self, received: Tensor, known: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
+        """The bits ``[..., bits]`` of complex128 cells, and their symbols or ``known``."""
+        choices = self.points.to(received.device)
+        parts = torch.view_as_real(choices)
+        equalized = received.detach() / torch.where(channel == 0, 1, channel.detach())
+        score = torch.view_as_real(equalized) @ parts.mT - parts.square().sum(-1) / 2
+        nearest = score.max(-1).indices
+        bits = self.labels.to(received.device)[nearest]
+        return bits, torch.where(known == 0, choices.take(nearest), known)
+
+
+def tap_responses(taps: int, cells: Tensor) -> Tensor:
+    """The response of each tap over the grid of ``cells``, ``[taps, subcarriers]``."""
+    if taps > cells.shape[-1]:
+        raise ValueError(f"{taps} taps are more than the {cells.shape[-1]} subcarriers")
+    return steering(torch.arange(taps, device=cells.device), cells.shape[-1])
+
+
+def tap_powers(delays: Sequence[float], powers: Sequence[float] | None, taps: int | None) -> Tensor:
+    """A profile's power on taps one sample apart, ``[taps]``; by default up to its last path."""
+    times, levels = per_path(delays, powers)
+    taps = int(times.max().ceil()) + 1 if taps is None else taps
+    offsets = torch.arange(whole("taps", taps, 1, MAX_PATHS))[:, None] - times
+    return torch.sinc(offsets).square() @ levels
+
+
+def over_time(values: list[Tensor], like: Tensor, *shape: int) -> Tensor:
+    """Join each symbol's ``[..., *shape]``, in the precision and batch of the cells ``like``."""
+    batch = like.shape[:-2]
+    if not values:
+        return like.new_zeros(*batch, 0, *shape)
+    return torch.stack([value.expand((*batch, *shape)) for value in values], len(batch)).to(like)

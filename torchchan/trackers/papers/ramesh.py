@@ -1,0 +1,250 @@
+"""Ramesh and Vaidehi, "IMM based Kalman filter for channel estimation in UWB OFDM systems"."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, cast
+
+import scipy.special
+import torch
+from torch import Tensor, nn
+
+from torchchan.channels.fading import MAX_PATHS
+from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, condition, mix, predict, reweigh
+from torchchan.ofdm.checks import number, whole
+from torchchan.priors.walk import balanced_process_noise
+from torchchan.trackers.interface import State, check_state, pack_state
+from torchchan.trackers.papers.directed import (
+    Decider,
+    DirectedEstimate,
+    over_time,
+    tap_powers,
+    tap_responses,
+    widened,
+)
+
+_MODES = ("static", "dynamic")
+
+
+def _check_start(known: Tensor, present: Tensor, needed: int, tracker: str) -> None:
+    """Decisions alone cannot tell a channel from its rotations, so they need a start."""
+    known, present = known[..., :1, :], present[..., :1, :]
+    if ((known != 0).sum(-1) < present.sum(-1).clamp_max(needed)).any():
+        raise ValueError(
+            f"{tracker} needs {needed} known cells in its first symbol; in a simulation, set "
+            "link.pilots.preamble=1"
+        )
+
+
+def _look(
+    received: Tensor, sent: Tensor, channel: Tensor, responses: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The error of ``channel`` as one symbol shows it, and the energy behind that.
+
+    The error is on each tap of ``responses``, or on each subcarrier; NaN where nothing was sent.
+    Symbols of equal energy on all subcarriers make the taps' looks independent, and exact.
+    """
+    error, energy = sent.conj() * (received - sent * channel), (sent * sent.conj()).real
+    if responses is not None:
+        error, energy = error @ responses.mH, energy.sum(-1, keepdim=True)
+    heard = energy > 0
+    energy = torch.where(heard, energy, 1)
+    return torch.where(heard, error / energy, math.nan), energy
+
+
+class RameshTracker(nn.Module):
+    """A decision-directed IMM of a static and a dynamic Kalman filter on the channel's taps.
+
+    Each tap has its own variance, and all share the mode probabilities. ``bits`` are decided with
+    the predicted channel. Cells that carry nothing must be NaN.
+
+    Args:
+        doppler: Of the dynamic mode: largest shift times the symbol period.
+        delays: Of the paths, in samples.
+        powers: Of the paths; equal shares of 1 if None.
+        noise_variance: E|n|² of one cell.
+        subcarriers: How many cells a symbol has. It only tunes the process noise.
+        taps: How many are tracked; by default up to the last path.
+        constellation: Of the data.
+        modes: ``"static"``, ``"dynamic"`` or both, in the order of ``mode_probability``.
+        stay: The probability that a mode lasts another symbol.
+        process_noise: Of the dynamic mode. ``"tuned"`` balances lag against noise, and
+            ``"yule_walker"`` fits the Jakes correlation. ``"printed"`` gives both modes the
+            delay profile, as the paper's text does.
+        trainable: Learn each tap's transition and process noise, each mode's observation noise,
+            and the switching.
+    """
+
+    def __init__(
+        self,
+        doppler: float,
+        delays: Sequence[float],
+        powers: Sequence[float] | None,
+        noise_variance: float,
+        subcarriers: int = 128,
+        taps: int | None = None,
+        constellation: str = "qpsk",
+        modes: Sequence[str] = _MODES,
+        stay: float = 0.99,
+        process_noise: str = "tuned",
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        if list(modes) not in (["static"], ["dynamic"], [*_MODES], [*_MODES[::-1]]):
+            raise ValueError(f"modes must list 'static', 'dynamic' or both, got {modes!r}")
+        self.decide = Decider(constellation)
+        self.powers = profile = tap_powers(delays, powers, taps)
+        least = 1e-10 * profile.sum().item()
+        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        kept = scipy.special.j0(2 * math.pi * number("doppler", doppler, 0))
+        drift = (1 - kept**2) * profile
+        tap_noise = self.noise_variance / whole("subcarriers", subcarriers)
+        tuned = balanced_process_noise(drift, tap_noise)
+        rules = {"tuned": tuned, "yule_walker": drift, "printed": profile}
+        if process_noise not in rules:
+            raise ValueError(f"process_noise must be one of {list(rules)}, got {process_noise!r}")
+        models = {
+            "static": (1.0, profile * (process_noise == "printed")),
+            "dynamic": (kept, rules[process_noise]),
+        }
+        filters = [
+            KalmanFilter(
+                torch.full_like(Q, F)[:, None, None], Q[:, None, None], trainable=trainable
+            )
+            for F, Q in map(models.__getitem__, modes)
+        ]
+        stay = number("stay", stay, 0, 1)
+        switching = [[stay, 1 - stay], [1 - stay, stay]] if len(filters) > 1 else [[1.0]]
+        self.filter = IMMFilter(
+            filters, torch.tensor(switching, dtype=torch.float64), trainable=trainable
+        )
+
+    def forward(
+        self, received: Tensor, known: Tensor, state: State | None = None
+    ) -> DirectedEstimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
+        cells, known, present = widened(received, known, "RameshTracker")
+        *batch, _, subcarriers = shape = cells.shape
+        taps, filters = len(self.powers), cast(list[KalmanFilter], self.filter.filters)
+        responses, switching = tap_responses(taps, cells), self.filter.switching().to(cells.real)
+        F = torch.stack([member.transition() for member in filters], -3).to(cells)
+        Q = torch.stack([member.process_noise() for member in filters], -3).to(cells)
+        scale = torch.stack([member.noise_scale() for member in filters]).to(cells.real)
+        noise, unit = self.noise_variance * scale[:, None], cells.new_ones(1, 1)
+        if state is None:
+            _check_start(known, present, taps, "RameshTracker")
+            mean = cells.new_zeros(*batch, taps, len(filters), 1)
+            modes = Gaussian(mean, mean[..., None] + self.powers.to(cells)[:, None, None, None])
+            log_probability = cells.real.new_zeros(*batch, 1, len(filters)).log_softmax(-1)
+        else:
+            check_state(state, "RameshTracker", shape)
+            modes = Gaussian(state["mean"], state["covariance"])
+            log_probability = state["log_probability"]
+
+        def merged(modes: Gaussian, log_probability: Tensor) -> tuple[Tensor, Tensor]:
+            """The taps ``[..., taps]``, and the variance of a cell ``[..., 1]``."""
+            weights, means = log_probability.exp(), modes.mean[..., 0]
+            mean = (weights * means).sum(-1)
+            apart = means - mean[..., None]
+            spread = modes.variance[..., 0] + (apart * apart.conj()).real
+            return mean, (weights * spread).sum((-2, -1))[..., None]
+
+        rows: list[list[Tensor]] = [[] for _ in range(6)]
+        for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
+            if len(filters) > 1:
+                modes, log_probability = mix(modes, log_probability, switching)
+            modes = predict(modes, F, Q)
+            forecast, doubt = merged(modes, log_probability)
+            channel = forecast @ responses
+            bits, sent = self.decide(y, pilots, channel)
+            sent = torch.where(there & (channel != 0), sent, pilots)
+            error, energy = _look(y, sent, channel, responses)
+            modes, evidence = condition(
+                modes, (forecast + error)[..., None, None], unit, noise / energy[..., None, None]
+            )
+            log_probability, _ = reweigh(log_probability, evidence.sum(-2, keepdim=True))
+            row = *merged(modes, log_probability), channel, doubt, log_probability[..., 0, :], bits
+            for column, value in zip(rows, row, strict=True):
+                column.append(value)
+
+        real = received.real
+        state = pack_state(
+            "RameshTracker", shape, **modes._asdict(), log_probability=log_probability
+        )
+        return DirectedEstimate(
+            channel=over_time(rows[0], received, taps) @ responses.to(received),
+            variance=over_time(rows[1], real, subcarriers),
+            state=state,
+            prediction=over_time(rows[2], received, subcarriers),
+            prediction_variance=over_time(rows[3], real, subcarriers),
+            mode_probability=over_time(rows[4], real, len(filters)).exp(),
+            bits=over_time(rows[5], present, subcarriers, self.decide.bits),
+        )
+
+
+class DirectedRLSTracker(nn.Module):
+    """Decision-directed RLS, on each subcarrier or on the channel's taps.
+
+    ``variance`` takes all that it fails to predict for noise. Cells that carry nothing must be NaN.
+
+    Args:
+        forgetting: The weight of a symbol against the next, from 0.01 to 1.
+        taps: How many are tracked; None for a filter on each subcarrier.
+        constellation: Of the data.
+    """
+
+    def __init__(
+        self, forgetting: float = 0.9, taps: int | None = None, constellation: str = "qpsk"
+    ) -> None:
+        super().__init__()
+        self.forgetting = number("forgetting", forgetting, 0.01, 1)
+        self.taps = None if taps is None else whole("taps", taps, 1, MAX_PATHS)
+        self.decide = Decider(constellation)
+
+    def forward(
+        self, received: Tensor, known: Tensor, state: State | None = None
+    ) -> DirectedEstimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
+        cells, known, present = widened(received, known, "DirectedRLSTracker")
+        *batch, _, subcarriers = shape = cells.shape
+        size = self.taps or subcarriers
+        responses = None if self.taps is None else tap_responses(size, cells)
+        memory: dict[str, Any]
+        if state is None:
+            _check_start(known, present, size, "DirectedRLSTracker")
+            value = cells.new_zeros(*batch, size)
+            memory = {"value": value, "weight": value.real, "surprise": value.real[..., :1]}
+        else:
+            check_state(state, "DirectedRLSTracker", shape)
+            memory = state["memory"]
+
+        def spread_out(value: Tensor) -> Tensor:
+            return value if responses is None else value @ responses
+
+        channels, variances, decisions = [spread_out(memory["value"])], [], []
+        for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
+            bits, sent = self.decide(y, pilots, channels[-1])
+            sent = torch.where(there & (channels[-1] != 0), sent, pilots)
+            error, energy = _look(y, sent, channels[-1], responses)
+            heard = error.isfinite()
+            error = torch.where(heard, error, 0)
+            weight = self.forgetting * memory["weight"] + heard * energy
+            gain = heard * energy / torch.where(heard, weight, 1)
+            # In the steady state half the gain's share of the noise gets through.
+            step = gain * (error * error.conj()).real
+            step = step.mean(-1, keepdim=True) * (self.taps or 1) / 2
+            rate = gain.amax(-1, keepdim=True)
+            memory = {
+                "value": memory["value"] + gain * error,
+                "weight": weight,
+                "surprise": memory["surprise"] + rate * (step - memory["surprise"]),
+            }
+            channels.append(spread_out(memory["value"]))
+            variances.append(memory["surprise"])
+            decisions.append(bits)
+        return DirectedEstimate(
+            channel=over_time(channels[1:], received, subcarriers),
+            variance=over_time(variances, received.real, subcarriers),
+            state=pack_state("DirectedRLSTracker", shape, memory=memory),
+            prediction=over_time(channels[:-1], received, subcarriers),
+            bits=over_time(decisions, present, subcarriers, self.decide.bits),
+        )
