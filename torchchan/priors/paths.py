@@ -36,7 +36,12 @@ class PathFit(NamedTuple):
 
 
 def fit_paths(
-    snapshots: np.ndarray, tones: np.ndarray, gain: np.ndarray, noise: float, start: Paths
+    snapshots: np.ndarray,
+    tones: np.ndarray,
+    gain: np.ndarray,
+    noise: float,
+    start: Paths,
+    period: float = 1.0,
 ) -> PathFit:
     """Fit paths to snapshots of the channel.
 
@@ -46,23 +51,12 @@ def fit_paths(
         gain: The factor on the channel at each pilot, ``[pilots]``.
         noise: An upper bound on the noise variance. The fit lowers it if it leaves less.
         start: Paths to begin with, such as the last fit's.
+        period: If below 1, delays this far apart look nearly alike, as on a comb that skips DC.
+            A greedy search would mix them up, so all paths are sought within one period.
     """
-    problem = _Problem(snapshots, tones, gain, noise)
-    fit = problem.evaluate(start)
-    for _ in range(MAX_ROUNDS):
-        fit = problem.polish(fit)
-        lowered = problem.lower_noise(fit)
-        if lowered:
-            fit = problem.evaluate(fit.paths)
-        new = problem.discover(fit)
-        if len(fit) + len(new.delay) > MAX_PATHS:
-            return problem.on_grid()
-        if len(new.delay):
-            fit = problem.evaluate(Paths(*map(np.concatenate, zip(fit.paths, new, strict=True))))
-        elif not lowered:
-            break
-    information = 2 * snapshots.shape[1] * fit.paths.power * fit.ramps.diagonal()[len(fit) :].real
-    return PathFit(fit.paths, 1 / np.maximum(information, 1e-30), problem.noise)
+    ranges = [(0.0, 1.0)] if period == 1 else [(-0.07 * period, period), (-0.4 * period, period)]
+    fits = [_Problem(snapshots, tones, gain, noise, *limits).solve(start) for limits in ranges]
+    return max(fits, key=lambda fit: fit[0])[1]
 
 
 class _Fit(NamedTuple):
@@ -82,8 +76,15 @@ class _Fit(NamedTuple):
 
 class _Problem:
     def __init__(
-        self, snapshots: np.ndarray, tones: np.ndarray, gain: np.ndarray, noise: float
+        self,
+        snapshots: np.ndarray,
+        tones: np.ndarray,
+        gain: np.ndarray,
+        noise: float,
+        earliest: float,
+        width: float,
     ) -> None:
+        self.earliest, self.width = earliest, width
         self.snapshots, self.tones, self.gain = snapshots, tones, gain[:, None]
         self.count = snapshots.shape[1]
         self.energy = _energy(snapshots)
@@ -92,6 +93,30 @@ class _Problem:
         self.noise = max(noise, self.least_noise)
         self.slope = -2j * np.pi * (tones - tones.mean())[:, None]
         self.resolution = 1 / (tones.max() + 1)
+
+    def solve(self, start: Paths) -> tuple[float, PathFit]:
+        """The fit, after its log-likelihood less a price for each path."""
+        inside = self._allows(start.delay)
+        fit = self.evaluate(Paths(start.delay[inside], start.power[inside]))
+        for _ in range(MAX_ROUNDS):
+            fit = self.polish(fit)
+            lowered = self.lower_noise(fit)
+            if lowered:
+                fit = self.evaluate(fit.paths)
+            new = self.discover(fit)
+            if len(fit) + len(new.delay) > MAX_PATHS:
+                return -np.inf, self.on_grid()
+            if len(new.delay):
+                fit = self.evaluate(Paths(*map(np.concatenate, zip(fit.paths, new, strict=True))))
+            elif not lowered:
+                break
+        information = 2 * self.count * fit.paths.power * fit.ramps.diagonal()[len(fit) :].real
+        price = self.snapshots.size * np.log(self.noise) + EVIDENCE_ALONE * len(fit)
+        found = PathFit(fit.paths, 1 / np.maximum(information, 1e-30), self.noise)
+        return fit.log_likelihood - price, found
+
+    def _allows(self, delay: np.ndarray) -> np.ndarray:
+        return (delay - self.earliest) % 1 <= self.width
 
     def evaluate(self, paths: Paths) -> _Fit:
         size = len(paths.delay)
@@ -192,27 +217,28 @@ class _Problem:
         whole = _energy(self.gain) / self.noise
         room = whole - (overlap * (fit.posterior @ overlap.conj())).real.sum(0)
         room = np.maximum(room, 1e-11 * whole)
-        ratio = np.maximum(seen / room, 1)
+        delay = np.arange(points) / points
+        ratio = np.maximum(seen / room * self._allows(delay), 1)
         worth = self.count * (ratio - 1 - np.log(ratio))
         # A strong path's sidelobes are no paths: weaker peaks wait until it is in the model.
         peak = (worth > np.roll(worth, 1)) & (worth >= np.roll(worth, -1))
         chosen: list[int] = []
-        delay = np.arange(points) / points
         needed = self._evidence(delay, _distance(delay, fit.paths.delay))
         strong = peak & (worth > needed) & (ratio > 0.1 * ratio.max())
-        for index in sorted(np.flatnonzero(strong), key=lambda index: -worth[index]):
+        for index in sorted(np.flatnonzero(strong).tolist(), key=lambda index: -worth[index]):
             apart = all(6 <= abs(index - other) <= points - 6 for other in chosen)
             if apart and len(fit) + len(chosen) < len(self.tones):
                 chosen.append(index)
         return Paths(np.array(chosen) / points, (ratio[chosen] - 1) / room[chosen])
 
     def on_grid(self) -> PathFit:
-        """A path at each delay where the periodogram has signal, for profiles too rich to resolve."""
+        """A path wherever the periodogram has signal, for profiles too rich to resolve."""
         span = self.tones.max() + 1
         window = np.sin(np.pi * (self.tones[:, None] + 1) / (span + 1))
         columns = np.zeros((span, self.count), complex)
         columns[self.tones] = window * self.gain * self.snapshots
         scan = (np.abs(fft.ifft(columns, 2 * span, axis=0, norm="forward")) ** 2).mean(1)
+        scan *= self._allows(np.arange(2 * span) / (2 * span))
         floor = self.noise * _energy(window * self.gain)
         found = np.flatnonzero(
             (scan > floor * (1 + 3 / np.sqrt(self.count))) | (scan == scan.max())

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from torchchan.priors.paths import PathFit, Paths, fit_paths
+from torchchan.priors.aliases import near_period, unwrap, widest_comb
+from torchchan.priors.paths import Paths, fit_paths
 from torchchan.priors.periodogram import noise_floor, spectrum_centre
 
 MAX_SNAPSHOTS = 32
+_FEW_CELLS = 48
 # Even noiseless input gets this much noise, relative to its power, to keep all sums in range.
 LEAST_NOISE = 1e-10
 
@@ -58,139 +60,133 @@ class Statistics(NamedTuple):
     paths: Paths
 
 
+class _Window:
+    """The pilots on their widest comb; cells are ``[symbols, antennas, pilots]``."""
+
+    def __init__(self, pilots: Pilots, tones: np.ndarray, weight: np.ndarray) -> None:
+        self.used, self.spacing = widest_comb(tones, weight)
+        self.positions = (tones[self.used] - tones[self.used].min()) // self.spacing
+        self.period = near_period(self.positions, len(self.used) / len(tones))
+        self.weight = weight[self.used]
+        self.share = pilots.weight[..., self.used] / self.weight
+        self.fixed = bool((self.share > 0).all())
+        self.value = pilots.value[..., self.used].astype(complex)
+        self.estimate = pilots.estimate[..., self.used]
+        self.looks = self.share[..., 0].size
+
+    def fill(self, estimate: np.ndarray) -> np.ndarray:
+        """Cells that are unbiased whatever the estimate, and free of aliases if it is right."""
+        return estimate + self.share * (self.value - estimate)
+
+
 def learn(pilots: Pilots, tones: np.ndarray, start: Paths, shift: float, told: Told) -> Statistics:
     """Fit the statistics of one channel, with the integer ``tones`` ``[tones]`` of its columns."""
     weight = pilots.weight.mean((0, 1), dtype=float)
-    used, spacing = _comb(tones, weight)
-    positions = (tones[used] - tones[used].min()) // spacing
-    share = pilots.weight[..., used] / weight[used]
-    value, estimate = pilots.value[..., used].astype(complex), pilots.estimate[..., used]
-    # Unbiased whatever the estimate's errors, and free of the pattern's aliases if it has none.
-    cells = estimate + share * (value - estimate)
-    power = float(np.mean(np.abs(cells) ** 2 * weight[used]))
+    window = _Window(pilots, tones, weight)
+    cells = window.fill(window.estimate)
+    power = float(np.vdot(cells, cells * window.weight).real) / cells.size or 1.0
     noise = told.noise_variance
     if noise is None:
-        noise = noise_floor(cells, positions, weight[used])
-    least_noise = LEAST_NOISE * (power or 1.0)
-    noise = max(noise, least_noise)
+        noise = noise_floor(cells, window.positions, window.weight)
+    noise = max(noise, LEAST_NOISE * power)
 
+    centred = tones - tones[window.used].mean()
     if told.delays is None:
-        snapshots, dilution = _snapshots(
-            value, estimate, share, positions, weight[used], noise, shift
-        )
-        start = Paths(start.delay * spacing, start.power / dilution)
-        # Where estimates stand in for pilots, their errors lift the floor above the noise.
-        floor = noise if _fixed(share) else 1.5 * noise
-        fit = fit_paths(snapshots, positions, np.sqrt(weight[used]), floor, start)
+        paths, spread, left = _fit_profile(window, noise, shift, start)
         if told.noise_variance is None:
-            noise = max(min(noise, fit.noise), least_noise)
-        if not len(fit.paths.delay):
-            faint = Paths(np.zeros(1), np.array([noise / weight.sum()]))
-            fit = PathFit(faint, np.ones(1), noise)
-        resolution = 1 / (positions.max() + 1)
-        paths = Paths(_unwrap(fit.paths, resolution) / spacing, fit.paths.power * dilution)
-        spread = np.sqrt(2 * fit.delay_variance).clip(max=0.3 * resolution) / spacing
+            noise = max(min(noise, left), LEAST_NOISE * power)
+        # The least that a path must have for the window to show it.
+        faint = noise / (window.looks * weight.sum())
+        profile = _with_echo(paths, window, faint) if cells.size <= _FEW_CELLS else paths
+        spread = np.pad(spread, (0, len(profile.delay) - len(spread)))
+        basis, powers, residue = _eigenmodes(profile, spread, centred, weight, 0.8 * faint)
+        residue = residue + 3 * faint
     else:
-        equal = np.full(len(told.delays), (power or 1.0) / weight[used].mean() / len(told.delays))
+        equal = np.full(len(told.delays), power / window.weight.mean() / len(told.delays))
         paths = Paths(told.delays, equal if told.powers is None else told.powers)
-        spread = np.zeros(len(told.delays))
+        faint = 1e-5 * noise / weight.sum()
+        basis, powers, residue = _eigenmodes(paths, 0 * equal, centred, weight, faint)
 
-    # A mode with less energy in the whole window than one look's noise is not worth a filter.
-    floor = noise / share[..., 0].size * (1 if told.delays is None else 1e-3)
-    basis, powers, residue = _eigenmodes(paths, spread, tones - tones[used].mean(), weight, floor)
-    if told.delays is None:
-        # The paths too weak to be found yet add up to about this.
-        residue = residue + 3 * floor / weight.sum()
-    if len(cells) * share.astype(bool).mean() >= 16 and told.doppler is None:
-        strong = basis[used, : max(1, (powers > 0.01 * powers[0]).sum())]
-        gains = cells @ (strong.conj() * weight[used, None])
+    if (window.share > 0).mean() * len(cells) >= 16 and told.doppler is None:
+        strong = basis[window.used, : (powers >= 0.01 * powers[0]).sum()]
+        gains = cells @ (strong.conj() * window.weight[:, None])
         shift = spectrum_centre(gains.reshape(len(cells), -1), noise, shift)
     return Statistics(basis, powers, residue, weight, noise, shift, paths)
 
 
-def _comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]:
-    """The columns on the widest comb that holds nearly all pilots, and its spacing.
+def _fit_profile(
+    window: _Window, noise: float, shift: float, start: Paths
+) -> tuple[Paths, np.ndarray, float]:
+    """The paths, how uncertain each delay is, and the noise variance that they leave."""
+    snapshots, dilution = _snapshots(window, noise, shift)
+    start = Paths(start.delay * window.spacing, start.power / dilution)
+    # Where estimates stand in for pilots, their errors lift the floor above the noise.
+    floor = noise if window.fixed else 1.5 * noise
+    gain = np.sqrt(window.weight)
+    paths, variance, left = fit_paths(
+        snapshots, window.positions, gain, floor, start, window.period
+    )
+    if not len(paths.delay):
+        paths, variance = Paths(np.zeros(1), np.array([noise / window.weight.sum()])), np.ones(1)
+    resolution = 1 / (window.positions.max() + 1)
+    spread = np.sqrt(2 * variance).clip(max=0.3 * resolution) / window.spacing
+    return Paths(unwrap(paths, resolution) / window.spacing, paths.power * dilution), spread, left
 
-    A few pilots off the comb cannot tell a delay from its alias reliably, so they are left out.
-    """
-    used = np.flatnonzero(weight > 0)
-    widest = int(np.diff(np.sort(tones[used])).max(initial=1))
-    for spacing in range(min(2 * widest, int(np.ptp(tones[used]))), 1, -1):
-        held = np.bincount(tones[used] % spacing, weight[used])
-        if held.max() > 0.85 * held.sum():
-            return used[tones[used] % spacing == held.argmax()], spacing
-    return used, 1
+
+def _with_echo(paths: Paths, window: _Window, faint: float) -> Paths:
+    """Add a decaying echo, for the part of the signal that so few cells make look like noise."""
+    delay = np.linspace(0, 0.7, 2 * len(window.used))
+    power = np.exp(-2 * delay)
+    return Paths(
+        np.append(paths.delay, delay * window.period / window.spacing),
+        np.append(paths.power, 12 * faint * power / power.sum()),
+    )
 
 
-def _fixed(share: np.ndarray) -> bool:
-    """Whether all symbols have their pilots in the same places."""
-    return bool((share > 0).all())
-
-
-def _snapshots(
-    value: np.ndarray,
-    estimate: np.ndarray,
-    share: np.ndarray,
-    positions: np.ndarray,
-    weight: np.ndarray,
-    noise: float,
-    shift: float,
-) -> tuple[np.ndarray, float]:
+def _snapshots(window: _Window, noise: float, shift: float) -> tuple[np.ndarray, float]:
     """Gather the signal into the few Doppler bins that hold it, which leaves most noise behind.
 
     Returns:
         Those bins, ``[pilots, snapshots]`` with white noise, and the factor from a path's power
         in them to its power in a symbol.
     """
-    symbols, antennas, pilots = value.shape
+    symbols, antennas, pilots = window.value.shape
     turn = np.exp(-1j * shift * np.arange(symbols))[:, None, None]
-    cells, band = value * turn, symbols
-    if not _fixed(share):
-        # A repeating pattern copies each path to a false delay, half-way to its own first line.
-        pattern = np.zeros((symbols, positions.max() + 1), np.float32)
-        pattern[:, positions] = share.mean(1)
+    estimate, band = window.estimate, symbols
+    if not window.fixed:
+        # A repeating pattern copies each path to a false delay at the pattern's own frequency, so
+        # only the bins below half of that are safe.
+        pattern = np.zeros((symbols, window.positions.max() + 1), np.float32)
+        pattern[:, window.positions] = window.share.mean(1)
         pattern = np.abs(fft.fft(fft.rfft(pattern, axis=0), 2 * pattern.shape[1])).max(1)
         lines = np.flatnonzero(pattern[1:] > 0.5 * pattern[0])
         band = lines[0] + 1 if len(lines) else symbols
         slow = fft.dct(estimate * turn, axis=0, norm="ortho")[:band]
-        slow = fft.idct(slow, n=symbols, axis=0, norm="ortho")
-        cells = slow + share * (cells - slow)
+        estimate = fft.idct(slow, n=symbols, axis=0, norm="ortho") * turn.conj()
     # The cosine transform leaks less than the Fourier transform and keeps the noise white.
-    bins = fft.dct(cells, axis=0, norm="ortho")[:band] * np.sqrt(weight)
+    bins = fft.dct(window.fill(estimate) * turn, axis=0, norm="ortho")[:band]
+    bins *= np.sqrt(window.weight)
     power = (bins.real**2 + bins.imag**2).mean(-1)
     level = power.mean(-1)
     holds_signal = (level > noise * (1 + 5 / np.sqrt(antennas * pilots))) | (level == level.max())
     bins, power = bins[holds_signal].reshape(-1, pilots), power[holds_signal].ravel() + noise * 1e-9
     best = np.argsort(-power)[:MAX_SNAPSHOTS]
-    return bins[best].T, len(best) / (symbols * antennas) * power.sum() / power[best].sum()
-
-
-def _unwrap(paths: Paths, resolution: float) -> np.ndarray:
-    """Choose among the aliases of delays that are known only modulo 1.
-
-    The choice is the profile that starts nearest to 0 and decays soonest, without cutting a cluster
-    in two or taking a path just before 0 for a very late one.
-    """
-    delay = paths.delay % 1
-    first = np.where(delay > 0.5, delay - 1, delay)
-    excess = (delay - delay[:, None]) % 1
-    amplitude = np.sqrt(paths.power)
-    cost = excess @ amplitude / amplitude.sum() + 0.5 * np.abs(first)
-    cost += 0.3 * (excess.max(1) > 1 - 1.5 * resolution)
-    cost += 0.3 * (first[:, None] + excess > 0.93).sum(1)
-    return first[cost.argmin()] + excess[cost.argmin()]
+    return bins[best].T, len(best) / window.looks * power.sum() / power[best].sum()
 
 
 def _eigenmodes(
-    paths: Paths, spread: np.ndarray, tones: np.ndarray, weight: np.ndarray, floor: float
+    paths: Paths, spread: np.ndarray, tones: np.ndarray, weight: np.ndarray, faint: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The basis, powers and residue of paths whose delays are uncertain by ``spread``."""
+    """The basis, powers and residue of paths whose delays are uncertain by ``spread``.
+
+    Modes with less power than a ``faint`` path are not worth a filter, and go to the residue.
+    """
     slope = -2j * np.pi * tones[:, None]
     ramps = np.exp(slope * paths.delay) * np.sqrt(paths.power)
     root = np.concatenate([ramps, ramps * slope * spread], 1)
     seen = weight > 0
     _, gains, right = np.linalg.svd(root[seen] * np.sqrt(weight[seen, None]), full_matrices=False)
-    rank = max(1, int((gains**2 > max(floor, 1e-13 * gains[0] ** 2)).sum()))
+    rank = max(1, int((gains**2 > max(faint * weight.sum(), 1e-13 * gains[0] ** 2)).sum()))
     kept = root @ right[:rank].conj().T
     residue = (np.abs(root - kept @ right[:rank]) ** 2).sum(1)
     return kept / gains[:rank], gains[:rank] ** 2, residue

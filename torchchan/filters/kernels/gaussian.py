@@ -36,14 +36,21 @@ class Work(NamedTuple):
     matrix: Block
     pivots: Block
     vector: Block
+    shift: Block
 
 
 @lane_function
 def new_work(pool: Pool, size: int) -> Work:
     """Scratch space for states of ``size`` entries."""
-    return Work(
-        complex_block(pool, (size, size)), real_block(pool, size), complex_block(pool, size)
-    )
+    matrix, vector = complex_block(pool, (size, size)), complex_block(pool, size)
+    return Work(matrix, real_block(pool, size), vector, complex_block(pool, size))
+
+
+@inlined
+def new_real_work(pool: Pool, size: int) -> Work:
+    """Like ``new_work``, for a real model and covariance, which take a third of the arithmetic."""
+    matrix, vector = real_block(pool, (size, size)), real_block(pool, size)
+    return Work(matrix, real_block(pool, size), vector, complex_block(pool, size))
 
 
 @inlined
@@ -87,13 +94,13 @@ def predict(
     """x ← F x and P ← F P Fᴴ + Q. F and Q may be real blocks."""
     size, product = len(mean), work.matrix
     for i in range(size):
-        work.vector[i] = dot(transition[i], mean)
+        work.shift[i] = dot(transition[i], mean)
         for j in range(size):
-            product[i, j] = inner(transition[i], covariance[j], zero(mean[0]))
+            product[i, j] = inner(transition[i], covariance[j], zero(product[0, 0]))
     for i in range(size):
-        mean[i] = work.vector[i]
+        mean[i] = work.shift[i]
         for j in range(i + 1):
-            start = zero(mean[0]) + process_noise[i, j]
+            start = zero(product[0, 0]) + process_noise[i, j]
             set_pair(covariance, i, j, inner(product[i], transition[j], start))
 
 
@@ -104,7 +111,7 @@ def factor(covariance: Block, work: Work) -> None:
     Where P is singular up to rounding, its diagonal is raised by as few roundings as make it
     definite. Patching only the failed pivot would let the error square from column to column.
     """
-    columns, pivots, scaled = work
+    columns, pivots, scaled, _ = work
     size, rounding = len(pivots), epsilon(pivots[0])
     loading = zero(rounding)
     for _ in range(_FACTOR_ATTEMPTS):
@@ -133,7 +140,7 @@ def factor(covariance: Block, work: Work) -> None:
 @lane_function
 def compose(covariance: Block, work: Work) -> None:
     """P ← L D Lᴴ from the factors in ``work``."""
-    columns, pivots, scaled = work
+    columns, pivots, scaled, _ = work
     size = len(pivots)
     for j in range(size):
         variance = pivots[j]
@@ -158,7 +165,7 @@ def observe(mean: Block, value: Lanes, row: Block, noise: Lanes, work: Work) -> 
     Returns:
         The innovation and its variance, which are 0 and 1 where the value is missing.
     """
-    columns, pivots, cross = work
+    columns, pivots, cross, _ = work
     size, present = len(mean), finite(value)
     innovation = where(present, value - dot(row, mean), 0.0)
     total = where(present, noise, 1.0)

@@ -14,6 +14,7 @@ from torchchan.filters.kernels.lanes import (
     conj,
     fma,
     maximum,
+    narrow,
     power,
     real,
     zero,
@@ -43,8 +44,11 @@ def normalise(weights: Block) -> Lanes:
 def merge(
     mean: Block, covariance: Block, means: Block, covariances: Block, weights: Block, work: Work
 ) -> None:
-    """Set ``mean`` and ``covariance`` to the moments of the modes mixed by ``weights``."""
-    size, offset = len(mean), work.vector
+    """Set ``mean`` and ``covariance`` to the moments of the modes mixed by ``weights``.
+
+    A real covariance gets the real part of the spread between the means.
+    """
+    size, offset = len(mean), work.shift
     for i in range(size):
         total = means[0, i] * weights[0]
         for mode in range(1, len(weights)):
@@ -60,7 +64,7 @@ def merge(
                 weighted = offset[i] * weight
                 for j in range(i + 1):
                     total = fma(covariances[mode, i, j], weight, covariance[i, j])
-                    covariance[i, j] = fma(weighted, conj(offset[j]), total)
+                    covariance[i, j] = narrow(fma(weighted, conj(offset[j]), total), total)
     for i in range(size):
         covariance[i, i] = real(covariance[i, i])
         for j in range(i):

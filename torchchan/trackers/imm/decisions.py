@@ -11,7 +11,7 @@ from torchchan.trackers.imm.stream import Track
 
 # Neighbouring cells over which the worth of the decisions is averaged.
 _NEIGHBOURS = 13
-# The prior of a cell's being empty, which keeps unmarked guards from looking like a deep fade.
+# The prior of a cell's being empty, which keeps an unmarked null from looking like a deep fade.
 _EMPTY = 1e-2
 
 
@@ -25,7 +25,6 @@ class SoftPilots(NamedTuple):
 
 def soft_pilots(
     received: Tensor,
-    data: Tensor,
     track: Track,
     gain: Tensor,
     points: Tensor,
@@ -38,13 +37,13 @@ def soft_pilots(
     wrong decisions add noise but no bias. The weight is its precision.
 
     Args:
-        received: ``[items, symbols, antennas, tones]``, finite.
-        data: Which of these cells hold an unknown symbol.
+        received: The data cells, and 0 elsewhere; ``[items, symbols, antennas, tones]``.
         track: The estimate from all before and from these symbols' pilots.
         gain: The weight of a known symbol of unit energy; broadcasts to ``received``.
         points: The constellation, ``[points]``.
         log_prior: A decoder's belief in each point, ``[items, symbols, 1, tones, points]``.
     """
+    data = received != 0
     points = functional.pad(points.to(received.device), (0, 1))
     if log_prior is None:
         log_prior = points.real.new_zeros(len(points) - 1)

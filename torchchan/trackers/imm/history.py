@@ -44,10 +44,14 @@ class History:
         """Nothing yet, to be kept in the complex ``dtype``."""
         cells, number = (items, WINDOW, antennas, tones), torch.zeros(0, dtype=dtype).numpy()
         return cls(
-            *(np.zeros(cells, kind) for kind in (number.dtype, number.real.dtype, number.dtype)),
-            np.zeros(cells[:3]),
-            *(np.zeros(shape, np.int64) for shape in (cells[:2], items, items)),
-            np.zeros((items, 2, MAX_PATHS)),
+            value=np.zeros(cells, number.dtype),
+            weight=np.zeros(cells, number.real.dtype),
+            estimate=np.zeros(cells, number.dtype),
+            noise=np.zeros(cells[:3]),
+            time=np.zeros(cells[:2], np.int64),
+            total=np.zeros(items, np.int64),
+            count=np.zeros(items, np.int64),
+            paths=np.zeros((items, 2, MAX_PATHS)),
         )
 
     def tensors(self) -> dict[str, Tensor]:
@@ -79,15 +83,13 @@ class History:
         new noise level, gain or path. The history before them is then dropped.
         """
         checked = moved & (self.count % CHECK_PERIOD == 0) & (self.count > CHECK_PERIOD)
-        for item in np.flatnonzero(checked & (self.noise != noise[:, None, None]).any((1, 2))):
-            levels = np.sort(self.noise[item, self.slots(item)[-CHECK_PERIOD:]].mean(-1))
-            middle = levels[CHECK_PERIOD // 2 - 1 : CHECK_PERIOD // 2 + 1] / noise[item]
-            if middle[0] > 2 or middle[1] < 0.5:
-                earlier = (
-                    np.median(self.noise[item, self.slots(item)[:-CHECK_PERIOD]]) / noise[item]
-                )
-                if middle[0] > 2 * max(earlier, 1) or middle[1] < 0.5 * min(earlier, 1):
-                    self.count[item] = CHECK_PERIOD
+        latest = (self.total[:, None] - np.arange(1, CHECK_PERIOD + 1)) % WINDOW
+        levels = np.take_along_axis(self.noise, latest[..., None], 1).mean(-1) / noise[:, None]
+        lower, upper = np.sort(levels)[:, CHECK_PERIOD // 2 - 1 : CHECK_PERIOD // 2 + 1].T
+        for item in np.flatnonzero(checked & ((lower > 2) | (upper < 0.5))).tolist():
+            earlier = np.median(self.noise[item, self.slots(item)[:-CHECK_PERIOD]]) / noise[item]
+            if lower[item] > 2 * max(earlier, 1) or upper[item] < 0.5 * min(earlier, 1):
+                self.count[item] = CHECK_PERIOD
         doubled = (self.count & (self.count - 1) == 0) & (self.count > 1)
         return np.flatnonzero(moved & (doubled | (self.count % REFIT_PERIOD == 0)))
 
@@ -104,7 +106,10 @@ class History:
             # A young model takes the paths that it lacks for noise, but not for more than all.
             power = np.abs(self.value[item, slots].astype(complex)) ** 2 * self.weight[item, slots]
             usual = max(usual, power.max(-1).min())
-        trust = np.where(noise > 3 * usual, usual / noise, 1)[..., None]
+        trust = np.where(noise > 3 * usual, usual / noise, 1)
+        # After a far worse burst, not even the estimate that stands in for it can be trusted.
+        kept = trust.max(-1) > 0.01
+        slots, trust = slots[kept], trust[kept, :, None]
         return Pilots(
             self.value[item, slots], self.weight[item, slots] * trust, self.estimate[item, slots]
         )

@@ -58,7 +58,7 @@ class Layout:
         return cells.reshape(*self.leading, cells.shape[2], self.subcarriers)
 
     def per_symbol(self, values: Tensor) -> Tensor:
-        """Average ``[items, symbols, antennas or 1, ...]`` over bands, to ``[*leading, symbols, ...]``."""
+        """From ``[items, symbols, antennas or 1, ...]`` to ``[*leading, symbols, ...]``."""
         values = values.unflatten(0, (self.batch, self.bands)).mean(1).transpose(1, 2)
         values = values.expand(self.batch, self.antennas, *values.shape[2:])
         return values.reshape(*self.leading, *values.shape[2:])

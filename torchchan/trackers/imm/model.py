@@ -78,7 +78,8 @@ def rebase(belief: Mixture, old: Model, new: Model) -> Mixture:
     """Express a belief in a new model's basis, with the prior for what the old basis left out.
 
     Args:
-        belief: Modes ``[items, antennas, rank, modes, 6]`` and log-probabilities ``[items, modes]``.
+        belief: Means ``[items, antennas, rank, modes, 6]``; log-probabilities ``[items, modes]``.
+            The covariances are real, since every mode's spectrum is symmetric about the shift.
         old: The model that the belief belongs to.
         new: The model to move it to. Where its shift differs, the states mean something else and
             only the prior remains.
@@ -94,10 +95,35 @@ def rebase(belief: Mixture, old: Model, new: Model) -> Mixture:
 
     mean, covariance = belief.modes
     mean = (rotation[:, None] @ mean.flatten(3)).unflatten(3, mean.shape[3:])
-    parts = torch.view_as_real(covariance)
-    parts = (rotation.abs().square()[:, None] @ parts.flatten(3)).unflatten(3, parts.shape[3:])
-    parts[..., 0] += new.stationary() * unseen[:, None, :, None, None, None]
+    shares = rotation.abs().square()[:, None]
+    covariance = (shares @ covariance.flatten(3)).unflatten(3, covariance.shape[3:])
+    covariance.addcmul_(new.stationary(), unseen[:, None, :, None, None, None])
     # Evidence for a mode stands, but modes that the pilots cannot resolve lose their prior.
     change = (new.prior / old.prior).clamp(max=1).log()
     log_probability = (belief.log_probability + change).log_softmax(-1)
-    return Mixture(Gaussian(mean, torch.view_as_complex(parts)), log_probability)
+    return Mixture(Gaussian(mean, covariance), log_probability)
+
+
+def copy(belief: Mixture) -> Mixture:
+    """A belief with memory of its own, and no gradient, for the kernel to overwrite."""
+    mean, covariance, log_probability = (
+        part.detach().clone(memory_format=torch.contiguous_format) for part in _parts(belief)
+    )
+    return Mixture(Gaussian(mean, covariance), log_probability)
+
+
+def select(belief: Mixture, items: Tensor) -> Mixture:
+    """The belief of some of the items."""
+    mean, covariance, log_probability = (part[items] for part in _parts(belief))
+    return Mixture(Gaussian(mean, covariance), log_probability)
+
+
+def replace(belief: Mixture, items: Tensor, new: Mixture) -> Mixture:
+    """The belief with that of some of the items replaced."""
+    pairs = zip(_parts(belief), _parts(new), strict=True)
+    mean, covariance, log_probability = (whole.index_copy(0, items, part) for whole, part in pairs)
+    return Mixture(Gaussian(mean, covariance), log_probability)
+
+
+def _parts(belief: Mixture) -> tuple[Tensor, Tensor, Tensor]:
+    return *belief.modes, belief.log_probability

@@ -23,16 +23,16 @@ def find_offsets(
     """
     value = value.to(expected.dtype)
     total = weight.sum((1, 2, 3)).clamp_min(1e-30)
-    own_size = ((weight * value.abs().square()).sum((1, 2, 3)) / total).sqrt()
-    size = ((weight * expected.abs().square()).sum((1, 2, 3)) / total).sqrt()
+    root = (weight / total[:, None, None, None]).detach().sqrt()
+    own_size, size = ((root * part).flatten(1).norm(dim=1) for part in (value, expected))
     product = (weight * value * expected.conj()).sum((1, 2))
     slope = 2 * math.pi * (tones - tones.double().mean(-1, keepdim=True))
     delay = _best_delay(product.detach(), tones - tones.amin(-1, keepdim=True), slope)
     ramp = torch.exp(-1j * slope * delay)
-    gain = (product * ramp.conj()).sum(-1) / (total * size.clamp_min(1e-300))
+    gain = (product * ramp.conj()).sum(-1) / (total * torch.where(size > 0, size, 1))
     # A symbol that looks nothing like the prediction keeps its own phase and timing.
     matched = gain.abs() > 0.2 * own_size
-    factor = torch.where(matched[:, None], gain[:, None] * ramp, own_size[:, None])
+    factor = torch.where(matched[:, None], gain[:, None] * ramp, own_size[:, None] + 0j)
     return torch.where(own_size[:, None] > 0, factor, last[:, 0, 0])[:, None, None]
 
 

@@ -6,31 +6,34 @@ from torch import Tensor
 from torchchan.filters import Gaussian, KalmanSmoother, Mixture
 from torchchan.priors.bank import ORDER, bank
 from torchchan.trackers.imm.model import Model, rebase
-from torchchan.trackers.imm.stream import Stream, Track
+from torchchan.trackers.imm.stream import Run, Stream, Track
 from torchchan.trackers.imm.sweep import JUMP, Trace
 
-# Each block of this many symbols is smoothed together with the next one.
-BLOCK = 128
 # Steps of single gains to smooth at a time, which bounds the memory for their models.
 _STEPS = 20_000
 
 
-def smooth(
-    stream: Stream, start: tuple[Mixture, Model], value: Tensor, weight: Tensor, causal: Track
-) -> Track:
+def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Track:
     """Smooth the symbols that ``stream`` has just taken in.
 
     Args:
         stream: Its model, being the latest, serves for all the symbols.
         start: Its snapshot from before them.
-        value: Their least-squares values, ``[items, symbols, antennas, tones]``.
-        weight: Their weights.
-        causal: What the first pass made of them.
+        runs: The causal pass over them.
     """
     model, (belief, old) = stream.model, start
-    if old is not model:
+    value, weight = (
+        torch.cat([run.value for run in runs], 1),
+        torch.cat([run.weight for run in runs], 1),
+    )
+    causal = Track.join([run.track for run in runs])
+    if old is model:
+        trace = Trace(
+            *(torch.cat(field, 1) for field in zip(*(r.trace for r in runs), strict=True))
+        )
+    else:
         belief = rebase(belief, old, model)
-    _, trace = stream.sweep(belief, model, value, weight, commit=False)
+        _, trace = stream.sweep(belief, model, value, weight, commit=False)
     probability = _smooth_probability(trace.log_probability.exp(), model.prior)
     mode = probability.argmax(-1)
     items = max(1, _STEPS // trace.gain[0].numel())
@@ -44,8 +47,7 @@ def smooth(
     heard = (weight > 0).any(-1)
     times = torch.arange(heard.shape[1], device=heard.device)[:, None]
     last_heard = (times * heard).cummax(1).values
-    stale = (trace.noise > 3 * causal.noise).gather(1, last_heard) & (causal.noise > 0)
-    stale = (stale & (heard.cumsum(1) > 0))[..., None]
+    stale = ((trace.noise > 3 * causal.noise) & heard).gather(1, last_heard)[..., None]
     return causal._replace(
         channel=torch.where(stale, causal.channel, channel),
         variance=torch.where(stale, causal.variance, variance),

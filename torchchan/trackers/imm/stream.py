@@ -12,9 +12,8 @@ from torch import Tensor
 from torchchan.filters import Gaussian, Mixture
 from torchchan.priors.bank import LEVELS_DB, ORDER, bank, mode_prior
 from torchchan.priors.statistics import Pilots, Statistics, Told, learn
-
 from torchchan.trackers.imm.history import History
-from torchchan.trackers.imm.model import LANES, Model, rebase
+from torchchan.trackers.imm.model import LANES, Model, copy, rebase, replace, select
 from torchchan.trackers.imm.sweep import Trace, sweep
 
 # Symbols to run again when the Doppler spectrum turns out to have moved.
@@ -42,13 +41,28 @@ class Track(NamedTuple):
     noise: Tensor
     probability: Tensor
 
+    @classmethod
+    def join(cls, tracks: list["Track"]) -> "Track":
+        """Consecutive tracks as one."""
+        return cls(*(torch.cat(field, 1) for field in zip(*tracks, strict=True)))
+
+
+class Run(NamedTuple):
+    """One sweep: the value and weight that went in, the offset taken off them, and the results."""
+
+    value: Tensor
+    weight: Tensor
+    offset: Tensor
+    trace: Trace
+    track: Track
+
 
 @dataclass
 class Stream:
     """All that the tracker knows during one call. It owns its memory and changes it in place.
 
     Attributes:
-        belief: Modes ``[items, antennas, rank, modes, 6]`` and log-probabilities ``[items, modes]``.
+        belief: Means ``[items, antennas, rank, modes, 6]``; log-probabilities ``[items, modes]``.
         model: The latest fit.
         history: What the next fit learns from.
         offset: The latest symbol's, with ``align``; ``[items, 1, 1, tones]``.
@@ -69,7 +83,7 @@ class Stream:
 
     @classmethod
     def start(cls, like: Tensor, tones: np.ndarray, told: Told, fused: bool) -> "Stream":
-        """A stream that has seen nothing, for cells ``like`` ``[items, symbols, antennas, tones]``."""
+        """A fresh stream for cells ``like`` ``[items, symbols, antennas, tones]``."""
         items, _, antennas, width = like.shape
         ones = torch.ones(items, width, dtype=torch.float64, device=like.device)
         prior = mode_prior(1.0, told.doppler).to(like.device).repeat(items, 1)
@@ -88,8 +102,8 @@ class Stream:
         if told.doppler is None:
             # Until a second pilot tells more, hold the first one and do not let it fade.
             prior = 0.1 * prior + 0.9 * (bank().doppler == bank().doppler.min()).to(prior)
-        covariance = (model.stationary() + 0j).repeat(1, antennas, 1, 1, 1, 1)
-        modes = Gaussian(covariance.new_zeros(covariance.shape[:-1]), covariance)
+        covariance = model.stationary().repeat(1, antennas, 1, 1, 1, 1)
+        modes = Gaussian(model.basis.new_zeros(covariance.shape[:-1]), covariance)
         history = History.empty(items, antennas, width, like.dtype)
         return cls(
             Mixture(modes, prior.log()),
@@ -111,7 +125,8 @@ class Stream:
         belief = Mixture(Gaussian(mean, covariance), log_probability)
         model = Model(*(state["model"][name].to(device) for name in Model._fields))
         rings = {name: ring.cpu().clone().numpy() for name, ring in state["history"].items()}
-        belief = _copy(belief) if fused else belief
+        _check_sizes(belief, model, tones.shape)
+        belief = copy(belief) if fused else belief
         return cls(
             belief,
             model,
@@ -137,7 +152,7 @@ class Stream:
 
     def snapshot(self) -> tuple[Mixture, Model]:
         """The belief and model of this moment, safe from later sweeps."""
-        return _copy(self.belief) if self.fused else self.belief, self.model
+        return copy(self.belief) if self.fused else self.belief, self.model
 
     def sweep(
         self, belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: bool = True
@@ -155,7 +170,7 @@ class Stream:
         """What the next symbols would give under the present model, without taking them in."""
         return self._track(self.sweep(self.belief, self.model, value, weight, commit=False)[1])
 
-    def run(self, value: Tensor, weight: Tensor, lesson: Tensor) -> Iterator[Track]:
+    def run(self, value: Tensor, weight: Tensor, lesson: Tensor) -> Iterator[Run]:
         """Take in ``value`` and ``weight`` ``[items, symbols, antennas, tones]``, run by run.
 
         ``lesson`` is ``weight`` at the cells to learn statistics from, and 0 at the others.
@@ -173,7 +188,7 @@ class Stream:
             self.time += int(end - begin)
             due = self.history.due(pilots[:, -1], self.model.noise.cpu().numpy())
             self._refit(due, map(self.history.pilots, due))
-            yield track
+            yield Run(cells, weights, self.offset, trace, track)
 
     def meet(self, value: Tensor, weight: Tensor) -> None:
         """Give a model to items whose first pilots are in ``[items, antennas, tones]``."""
@@ -201,11 +216,15 @@ class Stream:
         index = torch.as_tensor(items, device=self.model.rank.device)
         fields = zip(*(fit.resize(rank) for fit in fits), strict=True)
         new = Model(*(torch.cat(field).to(index.device) for field in fields))
-        old = self.model.select(index)
-        belief = rebase(_select(self.belief, index), old, new)
-        self.model = Model(*map(_put, self.model.resize(rank), [index] * len(new), new))
-        self._set_belief(index, belief)
-        for item in items[(old.shift != new.shift).cpu().numpy()]:
+        old = self.model
+        fields = zip(old.resize(rank), new, strict=True)
+        self.model = Model(*(whole.index_copy(0, index, part) for whole, part in fields))
+        if len(items) == len(ranks) or rank != old.power.shape[-1]:
+            self.belief = rebase(self.belief, old, self.model)
+        else:
+            belief = rebase(select(self.belief, index), old.select(index), new)
+            self.belief = replace(self.belief, index, belief)
+        for item in (old.shift != self.model.shift).nonzero()[:, 0].tolist():
             self._replay(item)
 
     def _fit(self, item: int, pilots: Pilots) -> Model:
@@ -228,28 +247,6 @@ class Stream:
         )
         return Model(*(torch.from_numpy(np.array(field)[None]) for field in fields))
 
-    def _set_belief(self, items: Tensor, belief: Mixture) -> None:
-        """Replace the belief of some items; the others follow its rank."""
-        if len(items) < len(self.model.rank):
-            rank, modes = belief.modes.mean.shape[2], self.belief.modes
-            if rank != modes.mean.shape[2]:
-                prior = (self.model.stationary() + 0j).expand(
-                    -1, modes.mean.shape[1], -1, -1, -1, -1
-                )
-                kept = min(rank, modes.mean.shape[2])
-                padding = (0 * prior[..., 0], prior)
-                modes = Gaussian(
-                    *(
-                        torch.cat([a[:, :, :kept], b[:, :, kept:]], 2)
-                        for a, b in zip(modes, padding, strict=True)
-                    )
-                )
-            modes = Gaussian(*map(_put, modes, [items] * 2, belief.modes))
-            belief = Mixture(
-                modes, _put(self.belief.log_probability, items, belief.log_probability)
-            )
-        self.belief = belief
-
     def _replay(self, item: int) -> None:
         """Run an item, which has just lost its belief, over its history again."""
         slots = self.history.slots(item)
@@ -261,8 +258,9 @@ class Stream:
             column = np.zeros((1, age[0], *ring.shape[2:]), ring.dtype)
             column[0, age[0] - age] = ring[item, slots]
             columns.append(torch.from_numpy(column).to(index.device))
-        belief, _ = self.sweep(_select(self.belief, index), self.model.select(index), *columns)
-        self._set_belief(index, belief)
+        value, weight = columns
+        belief, _ = self.sweep(select(self.belief, index), self.model.select(index), value, weight)
+        self.belief = replace(self.belief, index, belief)
 
 
 _BELIEF = ("mean", "covariance", "log_probability")
@@ -281,20 +279,18 @@ def _unfitted(channel: Tensor, value: Tensor, weight: Tensor, trace: Trace) -> T
     return torch.where(pilots, value - (value - channel) * stretch, channel)
 
 
-def _copy(belief: Mixture) -> Mixture:
-    mean, covariance, log_probability = (
-        part.detach().clone(memory_format=torch.contiguous_format)
-        for part in (*belief.modes, belief.log_probability)
-    )
-    return Mixture(Gaussian(mean, covariance), log_probability)
-
-
-def _select(belief: Mixture, items: Tensor) -> Mixture:
-    if len(items) == len(belief.log_probability):
-        return belief
-    modes = Gaussian(belief.modes.mean[items], belief.modes.covariance[items])
-    return Mixture(modes, belief.log_probability[items])
-
-
-def _put(whole: Tensor, items: Tensor, part: Tensor) -> Tensor:
-    return whole.index_copy(0, items, part)
+def _check_sizes(belief: Mixture, model: Model, grid: tuple[int, ...]) -> None:
+    """Refuse a damaged state, since the kernel checks no index."""
+    items, antennas, rank = belief.modes.mean.shape[:3]
+    modes = len(bank().doppler)
+    means = (items, antennas, rank, modes, ORDER)
+    shapes = [means, (*means, ORDER), (items, modes), (*grid, rank), grid, grid]
+    shapes += [(items, rank)] * 2 + [(items,)] * 3 + [(items, modes)]
+    tensors = (*belief.modes, belief.log_probability, *model)
+    if (
+        [tuple(tensor.shape) for tensor in tensors] != shapes
+        or rank % LANES
+        or ((model.level < 0) | (model.level >= len(LEVELS_DB))).any()
+        or ((model.rank < 0) | (model.rank > rank)).any()
+    ):
+        raise ValueError("state is damaged: its parts do not fit together")

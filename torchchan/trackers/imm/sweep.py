@@ -56,7 +56,8 @@ class Trace(NamedTuple):
 
 def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor) -> tuple[Mixture, Trace]:
     """Track least-squares ``value`` and its ``weight``, ``[items, symbols, antennas, tones]``."""
-    modes, log_probability = belief
+    (mean, covariance), log_probability = belief
+    modes = Gaussian(mean, covariance.to(mean.dtype))
     transition, process_noise, stationary = (part.to(value.dtype) for part in model.fading())
     turn = torch.exp(1j * model.shift)[:, None, None, None, None]
     basis, power = model.basis[:, None], model.power[:, None]
@@ -85,7 +86,8 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor) -> tuple
         )
         if restart.any():
             fresh = _observe(gram, matched, noise, torch.zeros_like(matched), power)
-            seen = _choose(restart, fresh, seen)
+            chosen = restart[:, None, None]
+            seen = fresh[0].where(chosen, seen[0]), fresh[1].where(chosen, seen[1])
             log_probability = torch.where(restart[:, None], model.prior.log(), log_probability)
             tracked = _log_likelihood(*seen, modes.mean[..., 0], modes.variance[..., 0]).where(
                 restart[:, None], tracked
@@ -101,10 +103,11 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor) -> tuple
         if heard.any():
             matrix = torch.where(heard[:, None, None], switching, no_switch)
             modes, switched = mix(modes, log_probability[:, None, None], matrix[:, None, None])
+            modes = Gaussian(modes.mean, modes.covariance.real.to(mean.dtype))
             jump = JUMP * heard[:, None].double()
             log_probability = ((1 - jump) * switched[:, 0, 0].exp() + jump * model.prior).log()
     trace = Trace(*(torch.stack(field, 1) for field in zip(*steps, strict=True)))
-    return Mixture(modes, log_probability), trace
+    return Mixture(Gaussian(modes.mean, modes.covariance.real), log_probability), trace
 
 
 def _value(modes: Gaussian, log_probability: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,18 +157,10 @@ def _symbol_noise(
 
 
 def _log_likelihood(observation: Tensor, noise: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    """Of observations ``[items, antennas, rank]`` for each of several hypotheses, less a constant."""
+    """Of observations ``[items, antennas, rank]`` under several hypotheses, less a constant."""
     present, total = observation.isfinite()[..., None], variance + noise[..., None]
     error = torch.where(present, observation[..., None], 0) - mean
     return -((total.log() + _power(error) / total) * present).sum((1, 2))
-
-
-def _choose(chosen: Tensor, first: tuple, second: tuple) -> tuple[Tensor, ...]:
-    """Take the ``chosen`` items ``[items]`` from ``first``, and the others from ``second``."""
-    return tuple(
-        torch.where(chosen.view(-1, *[1] * (other.ndim - 1)), one, other)
-        for one, other in zip(first, second, strict=True)
-    )
 
 
 def _power(value: Tensor) -> Tensor:

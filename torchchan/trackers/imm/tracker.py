@@ -1,7 +1,7 @@
 """The module that users call."""
 
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import torch
@@ -12,34 +12,10 @@ from torchchan.ofdm.checks import number
 from torchchan.ofdm.constellation import points
 from torchchan.priors.bank import bank
 from torchchan.priors.statistics import Told
-from torchchan.trackers.imm.decisions import soft_pilots
 from torchchan.trackers.imm.layout import Layout
-from torchchan.trackers.imm.offsets import find_offsets
-from torchchan.trackers.imm.smoothing import BLOCK, smooth
+from torchchan.trackers.imm.passes import Cells, Passes
 from torchchan.trackers.imm.stream import Stream, Track
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
-
-
-class _Cells(NamedTuple):
-    """A call's inputs, ``[items, symbols, antennas, tones]``; the last three only with decisions."""
-
-    value: Tensor
-    weight: Tensor
-    received: Tensor | None = None
-    data: Tensor | None = None
-    log_prior: Tensor | None = None
-
-    def during(self, begin: int, end: int) -> "_Cells":
-        return _Cells(*(part if part is None else part[:, begin:end] for part in self))  # type: ignore[arg-type]
-
-
-class _Pass(NamedTuple):
-    """What the stream made of a block, the pilots that it took, and the offsets taken off them."""
-
-    track: Track
-    value: Tensor
-    weight: Tensor
-    offset: Tensor | None
 
 
 class IMMTracker(nn.Module):
@@ -52,7 +28,7 @@ class IMMTracker(nn.Module):
     Args:
         smooth: Also use later symbols of the same call. The state is as without it.
         constellation: Also learn from data cells: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``
-            or ``"256qam"``, of unit mean energy. Cells that carry nothing must then be NaN.
+            or ``"256qam"``, of unit mean energy. Empty cells among the pilots are best NaN.
         antenna_axes: How many axes before ``[symbols, subcarriers]`` are receive antennas. These
             share their statistics, their data symbols and their offsets.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
@@ -106,7 +82,6 @@ class IMMTracker(nn.Module):
         """The Doppler of each column of ``mode_probability``, rising, ``[modes]``."""
         return bank().doppler.sort().values
 
-    @torch.compiler.disable
     def forward(
         self,
         received: Tensor,
@@ -126,6 +101,21 @@ class IMMTracker(nn.Module):
                 label; broadcasts to ``[..., symbols, subcarriers, points]``.
             backend: ``"torch"`` keeps CPU tensors off the fused kernel.
         """
+        # Refits depend on the data, so there is nothing to compile. As a decorator, this would
+        # make every import of the package load the compiler.
+        track = (
+            torch.compiler.disable(self._track) if torch.compiler.is_compiling() else self._track
+        )
+        return track(received, known, state, symbol_probability, backend)
+
+    def _track(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None,
+        symbol_probability: Tensor | None,
+        backend: str,
+    ) -> Estimate:
         if backend not in ("auto", "torch"):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
         value, weight = pilot_cells(received, known)
@@ -133,9 +123,9 @@ class IMMTracker(nn.Module):
         layout = Layout([*shape[:-2], shape[-1]], self.antenna_axes, self._tones)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
-        cells = _Cells(layout.split(value), layout.split(weight))
+        cells = Cells(layout.split(value), layout.split(weight))
         if self._points is not None:
-            cells = _Cells(*cells[:2], *self._data(received, known, symbol_probability, layout))
+            cells = Cells(*cells[:2], *self._data(received, known, symbol_probability, layout))
         elif symbol_probability is not None:
             raise ValueError("symbol_probability needs a tracker with a constellation")
 
@@ -150,11 +140,10 @@ class IMMTracker(nn.Module):
             stream = Stream.start(cells.value, layout.tones, told, fused)
         else:
             stream = Stream.resume(state, value.device, layout.tones, told, fused)
-        track = _collect(self._blocks(stream, cells), cells.value)
+        track = Passes(stream, self.smooth, self.align, self._points).run(cells)
         fields = {**stream.state(), "antenna_axes": self.antenna_axes}
         return _estimate(track, layout, pack_state("IMMTracker", shape, **fields))
 
-    @torch.compiler.disable
     def predict(self, state: State, steps: int) -> Estimate:
         """Forecast the ``steps`` symbols after ``state``: ``[..., steps, subcarriers]``.
 
@@ -184,9 +173,9 @@ class IMMTracker(nn.Module):
 
     def _data(
         self, received: Tensor, known: Tensor, probability: Tensor | None, layout: Layout
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
+    ) -> tuple[Tensor, Tensor | None]:
         received, known = torch.broadcast_tensors(received, known)
-        data = (known == 0) & received.isfinite() & (received != 0)
+        data = (known == 0) & received.isfinite()
         log_prior = None
         if probability is not None:
             assert self._points is not None
@@ -201,62 +190,7 @@ class IMMTracker(nn.Module):
             if not ((probability >= 0) & probability.isfinite()).all():
                 raise ValueError("symbol_probability must be finite and at least 0")
             log_prior = layout.split(probability.clamp_min(1e-30).log().expand(shape))[:, :, :1]
-        return layout.split(torch.where(data, received, 0)), layout.split(data), log_prior
-
-    def _blocks(self, stream: Stream, cells: _Cells) -> Iterator[Track]:
-        """The finished results, block by block, so that the working memory stays flat."""
-        symbols = cells.value.shape[1] if cells.value.numel() else 0
-        waiting = None
-        for begin in range(0, symbols, BLOCK):
-            start = stream.snapshot() if self.smooth else None
-            block = self._filter(stream, cells.during(begin, begin + BLOCK))
-            if start is None:
-                yield _with_offsets(block.track, block.offset)
-                continue
-            last = begin + BLOCK >= symbols
-            if waiting is not None or last:
-                first, whole = (
-                    (start, block) if waiting is None else (waiting[0], _join([waiting[1], block]))
-                )
-                track = smooth(stream, first, whole.value, whole.weight, whole.track)
-                track = _with_offsets(track, whole.offset)
-                yield track if last else Track(*(field[:, :BLOCK] for field in track))
-            waiting = start, block
-
-    def _filter(self, stream: Stream, cells: _Cells) -> _Pass:
-        """The causal pass. Offsets and decisions need the estimate, and so go symbol by symbol."""
-        if self.align or self._points is not None:
-            steps = range(cells.value.shape[1])
-            return _join([self._feed_back(stream, cells.during(t, t + 1)) for t in steps])
-        return _Pass(
-            _join_tracks(list(stream.run(cells.value, cells.weight, cells.weight))),
-            cells.value,
-            cells.weight,
-            None,
-        )
-
-    def _feed_back(self, stream: Stream, cells: _Cells) -> _Pass:
-        value, weight, received, data, log_prior = cells
-        offset, factor = None, value.new_ones(())
-        if self.align:
-            expected = stream.peek(value, torch.zeros_like(weight)).prediction
-            tones = torch.as_tensor(stream.tones, device=value.device)
-            factor = offset = find_offsets(value, weight, expected, tones, stream.offset)
-            stream.offset = offset
-        gain = factor.abs().square()
-        value, weight = value / factor, weight * gain
-        lesson = weight
-        if self._points is not None and received is not None and data is not None:
-            stream.meet(value[:, 0], weight[:, 0])
-            track = stream.peek(value, weight)
-            data = data & (stream.model.rank > 0)[:, None, None, None]
-            soft = soft_pilots(received / factor, data, track, gain, self._points, log_prior)
-            # Doubtful decisions would teach false paths, so they teach only in place of pilots.
-            alone = (weight == 0).flatten(1).all(1)[:, None, None, None]
-            lesson = weight + soft.weight * (alone & soft.trusted)
-            value, weight = value + soft.value, weight + soft.weight
-        (track,) = stream.run(value, weight, lesson)
-        return _Pass(track, value, weight, offset)
+        return layout.split(torch.where(data, received, 0)), log_prior
 
 
 def _checked_tones(tones: Sequence[int]) -> np.ndarray:
@@ -274,48 +208,6 @@ def _checked_tones(tones: Sequence[int]) -> np.ndarray:
 def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
-
-
-def _join_tracks(tracks: list[Track]) -> Track:
-    return Track(*(torch.cat(field, 1) for field in zip(*tracks, strict=True)))
-
-
-def _join(passes: list[_Pass]) -> _Pass:
-    tracks, values, weights, offsets = zip(*passes, strict=True)
-    offset = None if offsets[0] is None else torch.cat(offsets, 1)
-    return _Pass(_join_tracks(list(tracks)), torch.cat(values, 1), torch.cat(weights, 1), offset)
-
-
-def _with_offsets(track: Track, offset: Tensor | None) -> Track:
-    if offset is None:
-        return track
-    gain = offset.abs().square()
-    return track._replace(
-        channel=track.channel * offset,
-        variance=track.variance * gain,
-        prediction=track.prediction * offset,
-        prediction_variance=track.prediction_variance * gain,
-    )
-
-
-def _collect(blocks: Iterator[Track], like: Tensor) -> Track:
-    """Write blocks, one after another, into results of the shape and precision of ``like``."""
-    real = like.real.new_empty
-    whole = Track(
-        like.new_empty(like.shape),
-        real(like.shape),
-        like.new_empty(like.shape),
-        real(like.shape),
-        real(like.shape[:3]),
-        real(*like.shape[:2], len(bank().doppler)),
-    )
-    begin = 0
-    for block in blocks:
-        end = begin + block.channel.shape[1]
-        for target, field in zip(whole, block, strict=True):
-            target[:, begin:end] = field
-        begin = end
-    return whole
 
 
 def _estimate(track: Track, layout: Layout, state: State) -> Estimate:

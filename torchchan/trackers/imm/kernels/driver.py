@@ -18,7 +18,6 @@ from torchchan.filters.kernels.blocks import (
     vectors,
 )
 from torchchan.filters.kernels.compiling import kernel, lane_function, launch
-from torchchan.filters.kernels.gaussian import predict
 from torchchan.filters.kernels.lanes import Lanes
 from torchchan.filters.kernels.transfer import Series, load, store
 from torchchan.priors.bank import ORDER, bank
@@ -30,6 +29,7 @@ from torchchan.trackers.imm.kernels.modes import (
     merge_values,
     mix_neighbours,
     new_scratch,
+    predict_modes,
 )
 from torchchan.trackers.imm.model import LANES, Model
 from torchchan.trackers.imm.sweep import JUMP, RESTART_EVIDENCE, Trace
@@ -50,14 +50,14 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: 
     )
     rows = np.arange(items * antennas * rank)
     beliefs = tuple(
-        Series(torch.view_as_real(part).view(len(rows), 1, modes, -1).numpy(), rows)
-        for part in belief.modes
+        Series(part.view(len(rows), 1, modes, -1).numpy(), rows)
+        for part in (torch.view_as_real(belief.modes.mean), belief.modes.covariance)
     )
     fitted = Model(*(field.contiguous().numpy() for field in model))  # type: ignore[arg-type]
     launch(
         _sweep_items,
         items,
-        2000 * modes * symbols * antennas * rank // LANES,
+        800 * modes * symbols * antennas * rank // LANES,
         value.contiguous().numpy(),
         weight.contiguous().numpy(),
         fitted,
@@ -135,7 +135,7 @@ def _sweep_items(
     padded, modes = model.power.shape[1], len(switching)
     pool, most = new_pool(switching), padded // LANES
     means = complex_block(pool, (antennas, most, modes, ORDER))
-    covariances = complex_block(pool, (antennas, most, modes, ORDER, ORDER))
+    covariances = real_block(pool, (antennas, most, modes, ORDER, ORDER))
     transitions = real_block(pool, (most, modes, ORDER, ORDER))
     process_noises = real_block(pool, (most, modes, 1, ORDER))
     stationary = real_block(pool, (most, modes, ORDER, ORDER))
@@ -178,13 +178,9 @@ def _sweep_items(
             seen, doubt, heard = observations[item, t], doubts[item, t], False
             evidence[:] = 0.0
             for a in range(antennas):
-                for group in range(groups):
-                    for mode in range(modes):
-                        x, P = means[a, group, mode], covariances[a, group, mode]
-                        F, Q = transitions[group, mode], process_noises[group, mode]
-                        predict(x, P, F, Q, scratch.work)
-                        for i in range(ORDER):
-                            x[i] *= turn
+                predict_modes(
+                    means[a], covariances[a], transitions, process_noises, groups, turn, scratch
+                )
                 gain, variance = predictions[item, t, a], prediction_variances[item, t, a]
                 merge_values(means[a], covariances[a], groups, probability, gain, variance, scratch)
                 cells, weights, noise = value[item, t, a], weight[item, t, a], usual

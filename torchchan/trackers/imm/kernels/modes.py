@@ -8,8 +8,16 @@ from torchchan.filters.kernels.adjacent import read, write
 from torchchan.filters.kernels.blocks import Block, Pool, complex_block, real_block, vectors
 from torchchan.filters.kernels.compiling import lane_function
 from torchchan.filters.kernels.elementary import log
-from torchchan.filters.kernels.gaussian import Work, compose, copy, factor, new_work, observe
-from torchchan.filters.kernels.lanes import finite, power, real, sum_lanes, where
+from torchchan.filters.kernels.gaussian import (
+    Work,
+    compose,
+    copy,
+    factor,
+    new_real_work,
+    observe,
+    predict,
+)
+from torchchan.filters.kernels.lanes import Lanes, finite, power, real, sum_lanes, where
 from torchchan.filters.kernels.mixture import merge, merge_variance
 from torchchan.priors.bank import ORDER
 from torchchan.trackers.imm.model import LANES
@@ -31,18 +39,39 @@ class Scratch(NamedTuple):
 @lane_function
 def new_scratch(pool: Pool, modes: int) -> Scratch:
     """Work space for a bank of ``modes``."""
-    first_state = complex_block(pool, ORDER)
+    first_state = real_block(pool, ORDER)
     first_state[0] = 1.0
     return Scratch(
-        new_work(pool, ORDER),
+        new_real_work(pool, ORDER),
         first_state,
         real_block(pool, modes),
         complex_block(pool, 1),
         real_block(pool, 1),
         complex_block(pool, (3, ORDER)),
-        complex_block(pool, (3, ORDER, ORDER)),
+        real_block(pool, (3, ORDER, ORDER)),
         real_block(pool, 3),
     )
+
+
+@lane_function
+def predict_modes(
+    means: Block,
+    covariances: Block,
+    transitions: Block,
+    process_noises: Block,
+    groups: int,
+    turn: Lanes,
+    scratch: Scratch,
+) -> None:
+    """Advance every mode one symbol, and ``turn`` its mean by the spectrum's shift."""
+    work = scratch.work
+    for group in range(groups):
+        for mode in range(len(scratch.weights)):
+            x, P = means[group, mode], covariances[group, mode]
+            F = transitions[group, mode]
+            predict(x, P, F, process_noises[group, mode], work)
+            for i in range(ORDER):
+                x[i] *= turn
 
 
 @lane_function
@@ -55,7 +84,7 @@ def merge_values(
     variance: np.ndarray,
     scratch: Scratch,
 ) -> None:
-    """Set ``gain`` and ``variance`` ``[rank]`` from means ``[groups, modes, 6]`` and covariances."""
+    """Set ``gain`` and ``variance`` ``[rank]`` from modes ``[groups, modes, ...]``."""
     for mode in range(len(probability)):
         scratch.weights[mode] = probability[mode]
     for group in range(groups):
@@ -103,12 +132,14 @@ def condition_modes(
     scratch: Scratch,
 ) -> None:
     """Update every mode with ``observation`` ``[rank]``."""
+    work = scratch.work
     for group in range(groups):
         y, variance = read(observation, group * LANES), read(noise, group * LANES)
         for mode in range(len(scratch.weights)):
-            factor(covariances[group, mode], scratch.work)
-            observe(means[group, mode], y, scratch.first_state, variance, scratch.work)
-            compose(covariances[group, mode], scratch.work)
+            x, P = means[group, mode], covariances[group, mode]
+            factor(P, work)
+            observe(x, y, scratch.first_state, variance, work)
+            compose(P, work)
 
 
 @lane_function
@@ -117,16 +148,16 @@ def mix_neighbours(means: Block, covariances: Block, origins: np.ndarray, scratc
 
     ``origins[mode]`` has the weights of the mode below, the mode itself and the mode above.
     """
-    modes = len(origins)
+    modes, work, weights = len(origins), scratch.work, scratch.near_weights
+    near_means = scratch.near_means
+    near_covariances = scratch.near_covariances
     for mode in range(-1, modes):
         # A ring of three keeps each mode as it was until both its neighbours have had it.
         above = min(mode + 1, modes - 1)
-        copy(scratch.near_means[(mode + 1) % 3], means[above])
-        copy(vectors(scratch.near_covariances[(mode + 1) % 3]), vectors(covariances[above]))
+        copy(near_means[(mode + 1) % 3], means[above])
+        copy(vectors(near_covariances[(mode + 1) % 3]), vectors(covariances[above]))
         if mode >= 0:
             for place in range(3):
-                scratch.near_weights[(mode + place + 2) % 3] = origins[mode, place]
-            merge(
-                means[mode], covariances[mode],
-                scratch.near_means, scratch.near_covariances, scratch.near_weights, scratch.work,
-            )  # fmt: skip
+                weights[(mode + place + 2) % 3] = origins[mode, place]
+            x, P = means[mode], covariances[mode]
+            merge(x, P, near_means, near_covariances, weights, work)

@@ -1,0 +1,192 @@
+import copy
+import io
+import math
+
+import pytest
+import torch
+
+from torchchan import IMMTracker
+
+OPTIONS = {
+    "plain": {},
+    "decisions": {"constellation": "qpsk"},
+    "aligned antennas": {"align": True, "antenna_axes": 1},
+}
+ALL = {**OPTIONS, "smooth": {"smooth": True}}
+FIELDS = ("channel", "variance", "prediction", "mode_probability", "noise_variance")
+
+
+@pytest.fixture(scope="module")
+def grid(simulate):
+    """Three batch entries with unlike pilots, gaps, a late start, an offset and a step."""
+    frame = simulate(6, 40, subcarriers=24, prefix=8, snr=15, double=True)
+    keep = torch.rand(6, 40, 24, generator=torch.Generator().manual_seed(1)) < 0.4
+    keep[:2] = torch.arange(24) % 2 == 0
+    keep[2:4, :3] = keep[4:, 10:14] = False
+    received = frame.received.clone()
+    received[:2] *= torch.exp(0.7j * torch.arange(40))[:, None]
+    received[3, 7, ::2] = math.nan
+    received[4:, 25:] *= -1
+    return received.view(3, 2, 40, 24), (frame.sent * keep).view(3, 2, 40, 24)
+
+
+def assert_same(first, second, tolerance=1e-6):
+    for name in FIELDS:
+        torch.testing.assert_close(
+            getattr(first, name), getattr(second, name), rtol=tolerance, atol=tolerance
+        )
+
+
+def saved(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_saved_chunks_equal_one_pass_so_it_is_causal(grid, name):
+    (received, known), tracker = grid, IMMTracker(**OPTIONS[name])
+    whole, state = tracker(received, known), None
+    for begin, end in ((0, 1), (1, 1), (1, 7), (7, 16), (16, 40)):
+        part = tracker(received[..., begin:end, :], known[..., begin:end, :], state)
+        state = saved(part.state)
+        for field in ("channel", "variance"):
+            expected = getattr(whole, field)[..., begin:end, :]
+            torch.testing.assert_close(getattr(part, field), expected, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_batch_equals_loop(grid, name):
+    (received, known), tracker = grid, IMMTracker(**ALL[name])
+    alone = torch.stack([tracker(*item).channel for item in zip(received, known, strict=True)])
+    torch.testing.assert_close(tracker(received, known).channel, alone, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_kernel_equals_pytorch(grid, name):
+    received, known = (part[:, :1, :30] for part in grid)
+    tracker = IMMTracker(**ALL[name])
+    assert_same(tracker(received, known), tracker(received, known, backend="torch"))
+
+
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("factor", [1e-6j, 3e5 * (1 - 1j)])
+def test_phase_and_scale_carry_through(grid, name, factor):
+    received, known = (part[[0, 2]] for part in grid)
+    tracker = IMMTracker(**ALL[name])
+    plain, scaled = tracker(received, known), tracker(received * factor, known)
+    torch.testing.assert_close(scaled.channel / factor, plain.channel, rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(
+        scaled.variance / abs(factor) ** 2, plain.variance, rtol=1e-4, atol=0
+    )
+
+
+def test_single_precision_agrees_with_double(grid):
+    received, known = grid
+    single = IMMTracker()(received.to(torch.complex64), known.to(torch.complex64))
+    assert (single.channel.dtype, single.variance.dtype) == (torch.complex64, torch.float32)
+    assert (single.channel - IMMTracker()(received, known).channel).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_inputs_and_state_stay_as_they_were_and_may_be_strided(grid, name):
+    (received, known), tracker = grid, IMMTracker(**ALL[name])
+    state = tracker(received[..., :9, :], known[..., :9, :]).state
+    strided = received.mT.contiguous().mT[..., 9:20, :]
+    before = copy.deepcopy((strided, state))
+    first = tracker(strided, known[..., 9:20, :], state)
+    assert_same(first, tracker(strided.contiguous(), known[..., 9:20, :], state), 0)
+    torch.testing.assert_close(strided, before[0], equal_nan=True)
+    torch.testing.assert_close(state["history"], before[1]["history"])
+
+
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("shape", [(0, 1, 5, 8), (1, 0, 8), (1, 1, 1), (1, 20, 1), (2, 1, 3)])
+def test_empty_and_length_one_axes(name, shape):
+    received = torch.randn(shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    out = IMMTracker(**ALL[name])(received, torch.ones(shape[-1]))
+    assert out.channel.shape == out.variance.shape == shape
+    assert out.channel.isfinite().all()
+    assert (out.variance > 0).all()
+
+
+def test_smoothing_leaves_the_causal_state(grid):
+    causal, smooth = (IMMTracker(smooth=smooth)(*grid).state for smooth in (False, True))
+    torch.testing.assert_close(causal["mean"], smooth["mean"])
+
+
+def test_state_stops_growing(simulate):
+    def size(value):
+        if isinstance(value, dict):
+            return sum(map(size, value.values()))
+        return value.nbytes if isinstance(value, torch.Tensor) else 0
+
+    frame = simulate(1, 1500, subcarriers=32)
+    short, long = (IMMTracker()(frame.received[:, :n], frame.known[:n]).state for n in (50, 1500))
+    assert size(long) <= 1.3 * size(short)
+
+
+@pytest.mark.parametrize("options", [{}, {"smooth": True}])
+def test_gradients_are_exact_when_the_statistics_are_told(simulate, options):
+    frame = simulate(1, 4, subcarriers=8, prefix=7, snr=10, double=True)
+    tracker = IMMTracker(noise_variance=0.1, delays=[0.3, 1.6], powers=[0.6, 0.4], **options)
+    assert torch.autograd.gradcheck(
+        lambda y: tracker(y, frame.known).channel, frame.received.requires_grad_(), fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_gradients_reach_the_input_and_are_finite(grid, name):
+    received = grid[0][..., :9, :].clone().requires_grad_()
+    out = IMMTracker(**ALL[name])(received, grid[1][..., :9, :])
+    (out.channel.abs().square().sum() + out.variance.sum()).backward()
+    assert received.grad.isfinite().all()
+    assert (received.grad.abs().sum((-1, -2)) > 0).all()
+
+
+def test_it_runs_inside_a_compiled_model_and_in_inference_mode(grid):
+    received, known = (part[0, :, :5] for part in grid)
+    tracker = IMMTracker()
+    expected = 2 * tracker(received, known).channel
+    model = torch.compile(lambda y: 2 * tracker(y, known).channel, backend="eager")
+    torch.testing.assert_close(model(received), expected)
+    with torch.inference_mode():
+        torch.testing.assert_close(2 * tracker(received, known).channel, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"constellation": "8psk"}, "8psk"),
+        ({"noise_variance": -1}, "noise_variance"),
+        ({"doppler": math.nan}, "doppler"),
+        ({"powers": [1.0]}, "delays"),
+        ({"tones": [0, 0, 1]}, "distinct"),
+        ({"tones": [0, 1]}, "tones has 2"),
+        ({"tones": [0, 15e3, 3e6]}, "not frequencies"),
+        ({"antenna_axes": 2}, "antenna_axes"),
+        ({"smooth": "yes"}, "smooth"),
+    ],
+)
+def test_bad_options_name_their_cause(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        IMMTracker(**options)(torch.ones(2, 4, 3, dtype=torch.complex64), torch.ones(3))
+
+
+def test_bad_calls_name_their_cause():
+    tracker, cells = IMMTracker(), torch.ones(2, 4, 8, dtype=torch.complex64)
+    state = tracker(cells, cells).state
+    damaged = {**state, "model": {**state["model"], "level": state["model"]["level"] + 999}}
+    for arguments, message in [
+        ((cells.real, cells), "complex"),
+        ((cells, cells[..., :5]), "broadcast"),
+        ((cells[0], cells[0], state), "state follows"),
+        ((cells, cells, {**state, "format": 99}), "format 99"),
+        ((cells, cells, damaged), "damaged"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            tracker(*arguments)
+    with pytest.raises(ValueError, match="steps"):
+        tracker.predict(state, -1)
+    with pytest.raises(ValueError, match="symbol_probability"):
+        IMMTracker(constellation="qpsk")(cells, cells, symbol_probability=torch.ones(16))

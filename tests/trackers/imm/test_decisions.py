@@ -1,0 +1,42 @@
+import pytest
+import torch
+
+from torchchan import IMMTracker
+from torchchan.ofdm import Pilots
+from torchchan.ofdm.constellation import points
+
+LATE = slice(50, None)
+
+
+def gain_db(frame, error_db, constellation, **call):
+    pilots = IMMTracker()(frame.received, frame.known).channel
+    both = IMMTracker(constellation=constellation)(frame.received, frame.known, **call).channel
+    pilots, both, truth = (part[..., frame.used] for part in (pilots, both, frame.channel))
+    return error_db(pilots, truth, LATE) - error_db(both, truth, LATE)
+
+
+def test_qpsk_data_gains_over_three_decibels_even_with_unmarked_guards(simulate, error_db):
+    assert gain_db(simulate(4, 110, guard=(4, 3), dc_null=True), error_db, "qpsk") > 3
+
+
+@pytest.mark.parametrize(
+    ("constellation", "snr"), [("bpsk", -5), ("qpsk", 0), ("16qam", 8), ("256qam", 18)]
+)
+def test_doubtful_decisions_do_no_harm(simulate, error_db, constellation, snr):
+    frame = simulate(4, 110, constellation=constellation, snr=snr)
+    assert gain_db(frame, error_db, constellation) > -0.3
+
+
+def test_a_decoders_certainty_is_worth_known_symbols(simulate, error_db):
+    frame = simulate(4, 110, constellation="64qam", snr=8)
+    sent = (frame.sent[..., None] - points("64qam")).abs().argmin(-1)
+    probability = torch.nn.functional.one_hot(sent, 64).float()
+    alone = gain_db(frame, error_db, "64qam")
+    assert gain_db(frame, error_db, "64qam", symbol_probability=probability) > max(alone + 1.5, 3.5)
+
+
+def test_decisions_carry_it_on_from_a_preamble(simulate, error_db):
+    frame = simulate(4, 120, 0.005, snr=25, pilots=Pilots(1))
+    known = frame.known * (torch.arange(120) < 2)[:, None]
+    out = IMMTracker(constellation="qpsk")(frame.received, known)
+    assert error_db(out.channel, frame.channel, LATE) < -38
