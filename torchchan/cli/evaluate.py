@@ -37,6 +37,10 @@ def job(config: DictConfig) -> None:
 
 def _evaluate(config: DictConfig, output_dir: Path) -> None:
     # Imports wait until here so that --help and a mistyped key answer at once.
+    if config.checkpoint is not None:
+        from torchchan.evaluation.estimators import adopt_checkpoint
+
+        adopt_checkpoint(config)
     if config.merge is not None:
         from torchchan.evaluation.sweeps import merge_sweep
 

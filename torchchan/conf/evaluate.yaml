@@ -19,6 +19,8 @@ stop:
   errors: null           # stop a point once every BER rests on this many bit errors,
   width: null            # or once every interval in dB is at most this wide
 
+checkpoint: null         # a trained tracker, in place of the estimator
+
 data: null               # a recording to track, in place of a simulation
 variable: null           # which array of the file
 axes: null               # its axes, from batch, antenna, time, subcarrier and tap

@@ -16,7 +16,7 @@ resume: null           # a last.ckpt, or its folder
 
 loss: null             # error, likelihood, bits or prediction; if null, error where there is a truth
 learning_rate: 0.02
-half_life: 150         # steps in which the learning rate halves
+half_life: 100         # steps in which the learning rate halves
 patience: 4            # checks without a new best, after which it stops
 symbols: 96            # in each frame, at the most
 truncation: 128        # symbols that a gradient flows back through

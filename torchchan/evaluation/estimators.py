@@ -1,13 +1,16 @@
 """An estimator as a config names it, with a record of all that it is told."""
 
+import hashlib
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, cast
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from torch import nn
 
 from torchchan.evaluation.configs import Tree, build, lookup, references
 from torchchan.ofdm import Frame
+from torchchan.trackers.learned.checkpoints import read_checkpoint
 
 _OWN_KEYS = ("label", "inputs", "told")
 # None marks what every receiver knows.
@@ -94,6 +97,17 @@ def build_estimator(config: DictConfig, key: str = "estimator", **options: Any) 
             given.append(_WORDS.get(name, name.replace("_", " ")))
     inputs = {"received": "received", "known": "known", **(inputs or {})}
     return Estimator(tracker.eval(), label, inputs, tuple(filter(None, given)))
+
+
+def adopt_checkpoint(config: DictConfig) -> None:
+    """Make the tracker in ``config.checkpoint`` the config's ``estimator``."""
+    path = Path(str(config.checkpoint)).expanduser()
+    saved = read_checkpoint(path)["estimator"]
+    with open_dict(config):
+        config.estimator = {"_target_": "torchchan.load", "path": str(path)}
+        config.estimator.update({key: saved.get(key) for key in _OWN_KEYS})
+        # Saved points must not be resumed once the file has other weights.
+        config.checkpoint_sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _is_public(key: str) -> bool:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchchan.filters import Gaussian, condition, hedge, predict
+from torchchan.filters import Gaussian, condition, feasible_theta, hedge, predict
+from torchchan.filters.parameters import Positive
 from torchchan.filters.steps import matvec
 from torchchan.ofdm.checks import number
 from torchchan.priors.fading import tuned_model
@@ -125,6 +126,8 @@ class KalmanTracker(_Told):
             a few times off costs little.
         theta: The H∞ level for the mean squared error of a cell over the channel's power, applied
             at each symbol that has pilots. A call for which it is infeasible raises ``ValueError``.
+        trainable: Learn the Doppler that sets the transition and the process noise, the noise
+            variance and θ, from the given values. θ is then lowered where it would be infeasible.
     """
 
     def __init__(
@@ -135,10 +138,12 @@ class KalmanTracker(_Told):
         noise_variance: float,
         pilot_energy: float = 0.25,
         theta: float = 0.0,
+        trainable: bool = False,
     ) -> None:
         super().__init__(doppler, delays, powers, noise_variance)
         self.pilot_energy = max(number("pilot_energy", pilot_energy, 0), 1e-6)
         self.theta = number("theta", theta, 0)
+        self.factors = Positive(torch.ones(3)) if trainable else None
 
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
@@ -146,9 +151,10 @@ class KalmanTracker(_Told):
         *batch, symbols, modes = matched.shape
         shape = torch.Size([*batch, symbols, len(basis)])
         energy = basis.abs().square().sum(0)
-        model = tuned_model(
-            torch.full_like(energy, self.doppler), energy * self.pilot_energy / self.noise_variance
-        )
+        speed, noisier, caution = (1, 1, 1) if self.factors is None else self.factors().double()
+        matched, precision = matched / noisier, precision / noisier
+        snr = energy * self.pilot_energy / (self.noise_variance * noisier)
+        model = tuned_model(torch.full_like(energy, self.doppler) * speed, snr)
         transition, process_noise, prior = (torch.block_diag(*part).to(basis) for part in model)
         values = slice(None, None, len(prior) // modes)
         selector = torch.eye(len(prior)).to(basis)[values]
@@ -176,7 +182,9 @@ class KalmanTracker(_Told):
                 noise = noise[..., pilots]
                 belief, _ = condition(predicted, torch.zeros_like(noise).to(H), H[pilots], noise)
                 if self.theta:
-                    theta = self.theta * present.any(-1).double()
+                    theta = self.theta * present.any(-1).double() * caution
+                    if self.factors is not None:
+                        theta = feasible_theta(belief, theta, output_map)
                     belief = hedge(predicted, belief, theta, output_map)
             forecast = mean @ transition.mT
             pull = matched[..., step, :] - matvec(

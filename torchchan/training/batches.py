@@ -70,6 +70,7 @@ class Frames(LightningDataModule):
         description: What it is, for the console.
         has_truth: Whether its batches hold ``channel``.
         inputs: For each keyword of the tracker's call, the field of a frame that goes there.
+        options: What a tracker should be built with, if it takes them.
         parent: A fixed part of the tracker, whose results are worth keeping.
     """
 
@@ -79,6 +80,7 @@ class Frames(LightningDataModule):
     def __init__(self, seed: int, inputs: dict[str, str]) -> None:
         super().__init__()
         self.seed, self.inputs = seed, inputs
+        self.options: dict[str, Any] = {}
         self.parent: torch.nn.Module | None = None
         self._validation: list[Batch] = []
 
@@ -89,7 +91,7 @@ class Frames(LightningDataModule):
         raise NotImplementedError
 
     def examples(self) -> Batch:
-        """Frames from which to take a starting prior."""
+        """Frames from which to take a starting prior, perhaps with the ``error`` of a survey."""
         raise NotImplementedError
 
     def train_dataloader(self) -> "_Steps":
@@ -105,7 +107,8 @@ class _Steps:
         self.frames = frames
 
     def __iter__(self) -> Iterator[Batch]:
-        assert (trainer := self.frames.trainer) is not None
+        trainer = self.frames.trainer
+        assert trainer is not None
         step: Any = trainer.lightning_module.step
         while True:
             yield self.frames.training_batch(step, trainer.global_rank)

@@ -36,11 +36,17 @@ def build_tracker(
         "trainable": True,
         "pretrained": False,
         "any_width": config.estimator.get("any_width", config.data is None),
+        **frames.options,
     }
+    if options.get("align") and "align" not in accepted:
+        raise ValueError(
+            f"{config.data}: each symbol has its own gain, phase and timing, which only "
+            "estimator=neural_imm can follow"
+        )
     if inspect.isclass(kind) and issubclass(kind, LearnedTracker):
         examples = frames.examples()
         grids = torch.broadcast_tensors(*examples["inputs"].values(), examples["channel"])
-        survey = Survey(*(grid.flatten(0, -3) for grid in grids))
+        survey = Survey(*(grid.flatten(0, -3) for grid in grids), examples.get("error", 0.0))
         for name in ("subcarriers", "rank"):
             options[name] = config.estimator.get(name) or getattr(survey, name)
     if isinstance(frames, SimulatedFrames):

@@ -1,5 +1,6 @@
 """Frames from a user's file: the earlier part trains, and the later part validates."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,6 +10,10 @@ from torch import Tensor
 from torchchan.evaluation.recording import read_configured
 from torchchan.ofdm.checks import number, whole
 from torchchan.trackers import IMMTracker
+from torchchan.trackers.interface import pilot_cells
+from torchchan.trackers.learned.alignment import offsets
+from torchchan.trackers.learned.memory import Memory
+from torchchan.trackers.learned.pilots import energy
 from torchchan.training import batches
 from torchchan.training.batches import Batch, Frames, during, join, parent_fields, random_stream
 
@@ -21,7 +26,7 @@ _VALIDATION_FRAMES = 64
 
 
 class RecordedFrames(Frames):
-    """Random windows of the frames of ``config.data``. Antennas count as frames of their own."""
+    """Random windows of the frames of ``config.data``."""
 
     def __init__(self, config: DictConfig, inputs: dict[str, str]) -> None:
         super().__init__(config.seed, inputs)
@@ -31,16 +36,17 @@ class RecordedFrames(Frames):
                 f"{config.data}; choose estimator=neural_imm"
             )
         recording = read_configured(config)
-        self.align, self.has_truth = recording.align, recording.channel is not None
-        symbols, width = recording.received.shape[-2:]
+        self.has_truth = recording.channel is not None
+        self.options = {"align": recording.align, "antenna_axes": recording.antenna_axes}
+        *antennas, symbols, width = recording.received.shape[-2 - recording.antenna_axes :]
         places = torch.tensor(recording.tones or range(width))
         places = places - places[0]
 
         def even(grid: Tensor, missing: float) -> Tensor:
-            grid = grid.reshape(-1, symbols, width)
+            grid = grid.reshape(-1, *antennas, symbols, width)
             if recording.tones is None:
                 return grid
-            wide = grid.new_full((len(grid), symbols, int(places[-1]) + 1), missing)
+            wide = grid.new_full((*grid.shape[:-1], int(places[-1]) + 1), missing)
             return wide.index_copy(-1, places, grid)
 
         cells = {"received": even(recording.received, 0), "known": even(recording.known, 0)}
@@ -48,17 +54,16 @@ class RecordedFrames(Frames):
         if recording.channel is not None:
             self.all["channel"] = even(recording.channel, torch.nan)
         self._parents: dict[int, dict[str, Tensor]] = {}
-        self.size, self.window = config.batch, config.symbols
+        self.size, self.window = max(config.batch // math.prod(antennas), 1), config.symbols
 
         share = number("share", config.share, 0, 1)
         kept = 1 - number("held_out", config.held_out, 0, 1)
         frames = len(cells["received"])
-        antennas = recording.received.shape[-2 - recording.antenna_axes : -2].numel()
-        if frames >= _FEWEST_FRAMES * antennas:
+        if frames >= _FEWEST_FRAMES:
             most = max(whole("most_symbols", config.most_symbols) // symbols, _FEWEST_FRAMES)
-            used = min(int(share * frames), most * antennas) // antennas
-            split = min(int(kept * used), used - 1) * antennas
-            self.training, self.validation = range(split), range(split, used * antennas)
+            used = min(int(share * frames), most)
+            split = min(int(kept * used), used - 1)
+            self.training, self.validation = range(split), range(split, used)
             self.split, self.begin, self.end = symbols, 0, symbols
             parts = f"{len(self.training):,} frames train and the next {len(self.validation):,}"
         else:
@@ -92,10 +97,17 @@ class RecordedFrames(Frames):
         budget = _EXAMPLE_SYMBOLS if self.has_truth else _ESTIMATED_SYMBOLS
         frames = self.training[:: max(len(self.training) * self.split // budget, 1)]
         batch = during(_select(self.all, list(frames)), 0, min(self.split, budget))
-        if self.has_truth:
-            return batch
-        with torch.no_grad():
-            return batch | {"channel": IMMTracker(smooth=True)(**batch["inputs"]).channel}
+        inputs, channel, error = batch["inputs"], batch.get("channel"), 0.0
+        if channel is None:
+            smoothed = IMMTracker(smooth=True, **self.options)(**inputs)
+            channel = smoothed.channel
+            error = (smoothed.variance.mean(-1) / energy(channel).mean(-1)).nanmedian().item()
+        if self.options["align"]:
+            weight = pilot_cells(**inputs)[1].flatten(0, -3)
+            factor = offsets(*[channel.nan_to_num().flatten(0, -3)] * 2, weight, Memory())
+            factor = factor.view_as(channel)
+            inputs, channel = inputs | {"received": inputs["received"] / factor}, channel / factor
+        return {"inputs": inputs, "channel": channel, "error": error}
 
     def _frames(self, frames: list[int]) -> list[Batch]:
         found = [_select(self.all, slice(frame, frame + 1)) for frame in frames]

@@ -38,13 +38,13 @@ _CHANGEABLE = ("trainer", "patience", "data", "learning_rate", "half_life")
 
 
 def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = None) -> list[Check]:
-    """Train ``config.estimator``, from ``earlier`` if given, and return each validation's scores."""
+    """Train ``config.estimator``, from ``earlier`` if given, and return each check's scores."""
     for key, least in (("seed", 0), ("symbols", 2), ("truncation", 1), ("batch", 1)):
         whole(key, config[key], least)
     patience = None if config.patience is None else whole("patience", config.patience)
     if earlier is None and (output_dir / "last.ckpt").exists():
         raise ValueError(
-            f"{output_dir} holds an earlier training: go on with resume={output_dir / 'last.ckpt'}, "
+            f"{output_dir} holds an earlier training: go on with resume={output_dir}, "
             "or give another output_dir"
         )
     options = _trainer_options(config)
@@ -107,7 +107,7 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
 
 
 def resume(config: DictConfig, given: Sequence[str]) -> list[Check]:
-    """Go on from ``config.resume`` with the config that it holds; ``given`` keys were overridden."""
+    """Go on from ``config.resume`` with its own config; the ``given`` keys were overridden."""
     path = Path(str(config.resume)).expanduser()
     path = path / "last.ckpt" if path.is_dir() else path
     earlier = read_checkpoint(path)

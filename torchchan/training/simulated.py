@@ -7,18 +7,18 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from torchchan.evaluation.configs import Tree, assign, build, parse
+from torchchan.evaluation.configs import Tree, assign, parse, references
 from torchchan.ofdm import Frame, Link
 from torchchan.ofdm.checks import whole
 from torchchan.ofdm.link import Channel
+from torchchan.trackers.learned.checkpoints import construct
 from torchchan.training import batches
 from torchchan.training.batches import Batch, Frames, join, parent_fields, random_stream
 
 _EXAMPLE_BATCHES = 24
-# Sections that a draw has no use for, and that are slow to copy.
-_UNUSED = ("mix", "trainer", "estimator", "estimators", "metrics", "studies", "tables", "figures")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,10 @@ class SimulatedFrames(Frames):
         super().__init__(config.seed, inputs)
         tree = cast(Tree, OmegaConf.to_container(config))
         self.mix = parse(Mix, "mix", tree["mix"])
-        self.tree = {key: value for key, value in tree.items() if key not in _UNUSED}
+        # A draw copies the tree, so it holds only what the link and the channel can reach.
+        reached = [*references(tree, [tree["link"], tree["channel"], tree["mix"]]), "snr"]
+        needed = {"link", "channel", *(key.partition(".")[0] for key in reached)}
+        self.tree = {key: value for key, value in tree.items() if key in needed}
         if isinstance(tree["snr"], list):
             self.mix.vary.setdefault("snr", {"choice": tree["snr"]})
         self.size, self.symbols = config.batch, config.symbols
@@ -75,9 +78,8 @@ class SimulatedFrames(Frames):
             for key, value in settings.items():
                 assign(tree, key, drawn(value, random))
         config = OmegaConf.create(tree)
-        link, channel = (
-            build(key, OmegaConf.to_object(config[key])) for key in ("link", "channel")
-        )
+        sections = (OmegaConf.to_object(config[key]) for key in ("link", "channel"))
+        link, channel = (construct(section, get_object) for section in sections)
         return link, channel, config
 
     def training_batch(self, step: int, rank: int) -> Batch:

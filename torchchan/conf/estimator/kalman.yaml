@@ -5,3 +5,4 @@ delays: ${truth.delays}
 powers: ${truth.powers}
 noise_variance: ${truth.noise_and_ici}
 pilot_energy: ${truth.pilot_energy}
+trainable: false

@@ -3,6 +3,6 @@ label: Neural IMM
 subcarriers: null  # if null, training takes this and the rank from its data
 rank: null
 order: null
-modes: 3
+modes: null
 hidden: 24
 pretrained: true  # for evaluation; training starts afresh

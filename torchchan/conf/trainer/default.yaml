@@ -1,5 +1,5 @@
 # Arguments of Lightning's Trainer; +trainer.KEY=VALUE adds any other.
-max_steps: 600
+max_steps: 400
 max_time: "00:00:08:00"  # days:hours:minutes:seconds
 max_epochs: null
 limit_train_batches: 50  # the steps of an epoch, after which it validates and saves

@@ -100,7 +100,7 @@ class Bank(nn.Module):
         return Track(*now, *merged(ahead, doubt, before))
 
     def _weigh(self, name: str, log_likelihood: Tensor, memory: Memory) -> tuple[Tensor, Tensor]:
-        """Probabilities before and after each symbol of ``[modes, items, symbols]``, plus an axis."""
+        """Probabilities before and after each symbol, ``[modes, items, symbols, 1]``."""
         assert self.switching is not None
         switching, steps = self.switching().to(log_likelihood), log_likelihood.permute(2, 1, 0)
         belief = memory.get(f"{name} modes", torch.zeros_like(steps[0]).log_softmax(-1)).to(steps)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 from torchchan.trackers.learned.memory import BLOCK, Memory
+from torchchan.trackers.learned.pilots import energy
 from torchchan.trackers.learned.prior import Subspace
 from torchchan.trackers.learned.survey import Survey
 
@@ -20,6 +21,10 @@ class Track(NamedTuple):
     variance: Tensor
     prediction: Tensor
     prediction_variance: Tensor
+
+    def times(self, factor: Tensor) -> "Track":
+        """The track of the channel times ``factor``."""
+        return Track(*(x * (factor if x.is_complex() else energy(factor)) for x in self))
 
 
 class LearnedTracker(nn.Module):

@@ -4,7 +4,7 @@ import importlib
 import inspect
 import os
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ def load(path: str | os.PathLike[str]) -> nn.Module:
     checkpoint = read_checkpoint(path)
     try:
         with torch.random.fork_rng(devices=[]):
-            tracker = _build(checkpoint["tracker"])
+            tracker = construct(checkpoint["tracker"])
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path}: its tracker cannot be built: {error}") from error
     if not isinstance(tracker, nn.Module):
@@ -128,10 +128,11 @@ def _locate(target: Any) -> Any:
     return found
 
 
-def _build(node: Any) -> Any:
+def construct(node: Any, locate: Callable[[str], Any] = _locate) -> Any:
+    """Call each ``_target_`` in plain, resolved config. Hydra's own way costs milliseconds."""
     if isinstance(node, list):
-        return [_build(child) for child in node]
+        return [construct(child, locate) for child in node]
     if not isinstance(node, dict):
         return node
-    values = {key: _build(value) for key, value in node.items() if key != "_target_"}
-    return _locate(node["_target_"])(**values) if "_target_" in node else values
+    values = {key: construct(value, locate) for key, value in node.items() if key != "_target_"}
+    return locate(node["_target_"])(**values) if "_target_" in node else values

@@ -15,12 +15,13 @@ from torch import Tensor, nn
 from torchchan.ofdm.checks import number
 from torchchan.trackers.imm import IMMTracker
 from torchchan.trackers.interface import Estimate, State, check_state
+from torchchan.trackers.learned.alignment import offsets
 from torchchan.trackers.learned.bank import Bank
 from torchchan.trackers.learned.base import LearnedTracker, Track
 from torchchan.trackers.learned.checkpoints import read_checkpoint, restore
 from torchchan.trackers.learned.memory import Memory
 from torchchan.trackers.learned.networks import Corrector, Gate, bounded
-from torchchan.trackers.learned.pilots import Pilots
+from torchchan.trackers.learned.pilots import Pilots, energy
 from torchchan.trackers.learned.survey import Survey
 
 # The filters' time grows with the cube of this.
@@ -111,10 +112,12 @@ class NeuralIMMTracker(LearnedTracker):
         subcarriers: The width at which the prior is kept.
         rank: The directions of the channel that the learned modes follow.
         order: The poles of each; by default 2 to 4, as many as fit in 40 states.
-        modes: The learned modes.
+        modes: The learned modes; by default 3, or 1 where even 2 poles pass 40 states.
         hidden: The size of each network's state.
         any_width: Take grids of other widths, as having the same delays in samples.
         pretrained: Load the weights that come with torchchan, which need the default sizes.
+        antenna_axes: As for ``IMMTracker``. The learned modes take each antenna alone.
+        align: As for ``IMMTracker``.
 
     Example:
         >>> out = NeuralIMMTracker(pretrained=True)(received, known)
@@ -125,14 +128,17 @@ class NeuralIMMTracker(LearnedTracker):
         subcarriers: int = 64,
         rank: int = 12,
         order: int | None = None,
-        modes: int = 3,
+        modes: int | None = None,
         hidden: int = 24,
         any_width: bool = True,
         pretrained: bool = False,
+        antenna_axes: int = 0,
+        align: bool = False,
     ) -> None:
         super().__init__(subcarriers, rank, any_width)
-        self.parent = IMMTracker()
-        self.bank = Bank(modes, rank, min(max(_STATES // rank, 2), 4) if order is None else order)
+        self.parent = IMMTracker(antenna_axes=antenna_axes, align=align)
+        order = min(max(_STATES // rank, 2), 4) if order is None else order
+        self.bank = Bank((3 if 2 * rank <= _STATES else 1) if modes is None else modes, rank, order)
         self.corrector = Corrector(hidden, 1)
         self.gate = Gate(hidden)
         if pretrained:
@@ -173,11 +179,19 @@ class NeuralIMMTracker(LearnedTracker):
         return replace(parent, **track._asdict(), state={**state, "parent": parent.state})
 
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
-        parent, pilots = Track(*given[:4]), Pilots.pack(value, weight, memory)
-        basis = self.subspace(value.shape[-1]).to(value)
+        parent, usual, factor = Track(*given[:4]), given[4][..., :1], None
+        if self.parent.align:
+            factor = offsets(parent.channel, parent.prediction, weight, memory)
+            parent, value, weight = (
+                parent.times(1 / factor),
+                value / factor,
+                weight * energy(factor),
+            )
+        pilots, basis = Pilots.pack(value, weight, memory), self.subspace(value.shape[-1]).to(value)
         cells, symbols = self.corrector(pilots, parent, basis, memory)
         strength = weight.sum(-1, True) / pilots.present.sum(-1, True).clamp_min(1)
-        usual = given[4][..., :1] / (pilots.power * torch.where(strength > 0, strength, 1))
+        usual = usual / (pilots.power * torch.where(strength > 0, strength, 1))
         noise = _relative(pilots, (usual + _LEAST_NOISE).log() + bounded(cells + symbols, 15))
         learned = self.bank("second", pilots, basis, noise, memory)
-        return self.gate(pilots, parent, learned, memory)
+        track = self.gate(pilots, parent, learned, memory)
+        return track if factor is None else track.times(factor)

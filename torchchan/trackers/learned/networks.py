@@ -52,7 +52,7 @@ class Corrector(nn.Module):
     def forward(
         self, pilots: Pilots, first: Track, basis: Tensor, memory: Memory
     ) -> tuple[Tensor, Tensor]:
-        """Each pilot's log-noise ``[items, symbols, pilots]``, and ``[items, symbols, outputs]``."""
+        """Each pilot's log-noise, and each symbol's outputs, both ``[items, symbols, ...]``."""
         heard, root = pilots.heard, pilots.power.sqrt()
         fitted = (pilots.rows(basis) * pilots.project(basis, 1e-3)[..., None, :]).sum(-1)
         guesses = pilots.take(first.prediction), pilots.take(first.channel), fitted

@@ -71,7 +71,7 @@ class Pilots(NamedTuple):
         return basis[self.column] * self.present[..., None]
 
     def project(self, basis: Tensor, noise: float) -> Tensor:
-        """Each symbol's own LMMSE estimate of white gains on ``basis``, ``[items, symbols, rank]``."""
+        """Each symbol's own LMMSE estimate of the white gains, ``[items, symbols, rank]``."""
         rows = self.rows(basis).cdouble()
         ridge = noise * torch.eye(basis.shape[-1], device=basis.device)
         return matvec(torch.linalg.solve(rows.mH @ rows + ridge, rows.mH).to(basis), self.value)

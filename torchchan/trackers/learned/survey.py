@@ -12,6 +12,8 @@ MOST_RANK = 32
 _PIECE = 64
 # A direction is kept while its power is at least this share of one symbol's noise in it.
 _FAINTEST = 0.02
+# An estimate's errors make directions of their own, each with up to this share of their energy.
+_SPURIOUS = 0.1
 
 
 class Motion(NamedTuple):
@@ -35,6 +37,7 @@ class Survey:
         received: ``[frames, symbols, subcarriers]``.
         known: The pilots, 0 elsewhere.
         channel: The truth, or a good estimate of it. Cells that are not finite count as 0.
+        error: The mean squared error of such an estimate, over the channel's power.
 
     Attributes:
         subcarriers: The grid's width.
@@ -42,7 +45,9 @@ class Survey:
         rank: How many directions of the channel rise far enough out of that noise.
     """
 
-    def __init__(self, received: Tensor, known: Tensor, channel: Tensor) -> None:
+    def __init__(
+        self, received: Tensor, known: Tensor, channel: Tensor, error: float = 0.0
+    ) -> None:
         value, weight = pilot_cells(received.cdouble(), known)
         valid = channel.isfinite()
         channel, present = torch.where(valid, channel, 0).cdouble(), (weight > 0) & valid
@@ -50,14 +55,15 @@ class Survey:
         heard = present.any(-1) & (power[..., 0] > 0)
         if not heard.any() or channel.shape[1] < 2:
             raise ValueError("training needs pilots, and frames of at least 2 symbols")
-        error = (energy(value - channel) * present / power).sum(-1) / present.sum(-1)
-        self.noise = max(error[heard].median().item(), 1e-6)
+        misfit = (energy(value - channel) * present / power).sum(-1) / present.sum(-1)
+        self.noise = max(misfit[heard].median().item(), 1e-6)
         self.subcarriers = channel.shape[-1]
         self._frames = (channel / power.sqrt())[heard.any(-1)]
         cells = self._frames.flatten(0, 1)
         powers, shapes = torch.linalg.eigh(cells.mT @ cells.conj() / valid.any(-1).sum())
         self._powers, self._shapes = powers.flip(0).clamp_min(1e-9), shapes.flip(1)
-        floor = _FAINTEST * self.noise / present.double().mean()
+        floor = _FAINTEST * self.noise / present.double().mean().item()
+        floor = max(floor, _SPURIOUS * error * self.subcarriers)
         self.rank = int((self._powers > floor).sum().clamp(1, MOST_RANK))
 
     def basis(self, rank: int) -> Tensor:

@@ -15,6 +15,7 @@ template: |
     link.domain=time                         real ICI and ISI
     runs=5000 stop.errors=1000               stop each point at 1,000 bit errors
     estimator=imm data=FILE                  track your recording; writes estimate.npy
+    checkpoint=best.ckpt [data=FILE]         a tracker that torchchan-train made
     -m seed=0,1,2 output_dir=DIR             a sweep; then merge=DIR joins it
 
   Groups
