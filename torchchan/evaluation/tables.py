@@ -104,6 +104,8 @@ def heading(name: str, metric: Metric, separator: str = ", ") -> str:
 def window_label(metric: Metric) -> str:
     """A metric's window in words."""
     first, end = metric.window or (None, None)
+    if (first, end) == (-1, None):
+        return "last symbol"
     if end is None:
         return (
             "" if not first else f"last {-first} symbols" if first < 0 else f"from symbol {first}"

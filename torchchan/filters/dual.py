@@ -27,7 +27,7 @@ class DualBelief(NamedTuple):
         process_variance: ``[...]``.
         noise_variance: ``[...]``.
         correction_variance: The mean square of the updates to the signals, ``[...]``.
-        count: The steps that had an observation, ``[...]``.
+        steps: How many had an observation, ``[...]``.
     """
 
     signal: Gaussian
@@ -35,7 +35,7 @@ class DualBelief(NamedTuple):
     process_variance: Tensor
     noise_variance: Tensor
     correction_variance: Tensor
-    count: Tensor
+    steps: Tensor
 
 
 torch.serialization.add_safe_globals([DualBelief])
@@ -155,7 +155,7 @@ class DualKalmanFilter(nn.Module):
             sizes = state.signal.mean.shape[-1], state.coefficients.mean.shape[-1]
             if sizes != (self.order * signals, self.order):
                 raise ValueError(f"state is not that of {signals} signals of order {self.order}")
-            shapes["state"] = state.count.shape
+            shapes["state"] = state.steps.shape
         batch = checks.common_batch(**shapes)
         y = y.to(torch.complex128).expand(*batch, steps, entries)
         H = H.to(y).expand(*H.shape[:-3], steps, entries, signals)
@@ -221,14 +221,14 @@ class DualKalmanFilter(nn.Module):
         """
         signals, present = H.shape[-1], y.isfinite()
         now, heard = (..., slice(signals)), present.any(-1)
-        theta = None if self.theta is None else self.theta().to(belief.count)
+        theta = None if self.theta is None else self.theta().to(belief.steps)
         noise = belief.noise_variance if noise_variance is None else noise_variance
         H = torch.where(present[..., None], H, 0)
         padded = nn.functional.pad(H, (0, (self.order - 1) * signals))
         updated, log_likelihood = bounded_update(predicted, y, padded, noise[..., None], theta)
 
         # Weights that rise with time let the means forget the first steps' wild models.
-        count = belief.count + heard
+        count = belief.steps + heard
         rate = heard * 2 / (count + 2)
         moved = _power(updated.mean - predicted.mean)[now].mean(-1)
         expected = (predicted.variance - updated.variance)[now]

@@ -14,7 +14,7 @@ defaults:
 
 snr: [10, 20, 25, 40]
 symbols: 200
-runs: 25
+runs: ${share:${realizations},0.25}
 batch: 100
 samples: 1000      # of a run in chapter 3
 realizations: 100  # the runs of chapter 3
@@ -24,8 +24,8 @@ channel: {powers: [1.0, 1.0, 1.0, 1.0]}
 estimators:
   kalman: {label: Kalman}
   hinf: {label: H∞}
-  dual: {taps: 4}
-  dual_hinf: {taps: 4}
+  dual: {taps: 4, told: tap count}
+  dual_hinf: {taps: 4, told: tap count}
   imm: {label: IMMTracker, constellation: "${link.constellation}"}
 
 trained: [10, null]
@@ -131,7 +131,7 @@ claims:
     claimed: [0.0907, 0.0139, 0.0018, 0.0005]
     value: {study: signal, estimator: dual, metric: mse, where: {snr: [10, 20, 30, 40]}}
     near: ${claims.dual.claimed}
-    reason: It is better at 10 dB. At high SNR the noise is too weak to measure beside the drive.
+    reason: It is better at 10 dB. One innovation feeds both variances, so it overrates weak noise.
   dual_hinf:
     claim: Table 3.1, dual H∞ MSE
     claimed: [0.0896, 0.0104, 0.001, 0.0001]
@@ -196,7 +196,7 @@ claims:
     value: {study: fast, estimator: kalman, metric: ber, where: {snr: 40}}
     near: 0.0084
     tolerance: 0.25
-    reason: The floor is lower here, with the innovation of equation 4.26 corrected.
+    reason: The floor is there, but lower. A few runs that lose lock move it much.
   dual_floor:
     claim: fdT 0.01, dual Kalman BER floor
     claimed: 0.0215
