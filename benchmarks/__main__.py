@@ -1,4 +1,4 @@
-"""Time the filters and print Markdown tables. Needs Linux and the ``bench`` extra."""
+"""Time the filters and the tracker, and print Markdown tables. Needs Linux and the ``bench`` extra."""
 
 import argparse
 import importlib
@@ -16,6 +16,8 @@ SECTIONS = {
     "latency": ("alone", 1),
     "start": ("alone", 1),
     "growth": ("alone", 1),
+    "tracker": ("tracking", 1),
+    "sionna": ("tracking", 1),
 }
 
 

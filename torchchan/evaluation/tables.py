@@ -46,7 +46,9 @@ class TableSpec(Selection):
         down = [axis for axis in axes if axis != self.across and axis in varying(rows, axes)]
         fixed = [axis for axis in axes if axis in rows[0] and axis not in varying(rows, axes)]
         setting = ", ".join(f"{axis_label(axis)} {_number(rows[0][axis])}" for axis in fixed)
-        table = new_table(", ".join(filter(None, [self.title, setting])))
+        by_metric = bool(self.across) and len(self.metrics) > 1
+        only = heading(self.metrics[0], metrics[self.metrics[0]]) if self.across else ""
+        table = new_table(", ".join(filter(None, [self.title, "" if by_metric else only, setting])))
         for axis in down:
             table.add_column(Text(axis_label(axis)), justify="right", overflow="fold")
         table.add_column("Estimator", overflow="fold")
@@ -63,9 +65,9 @@ class TableSpec(Selection):
                 else:
                     column = f"{axis_label(self.across)}\n{_number(row[self.across])}"
                     cells = {column: _figure(row[name], metric)}
-                per_metric = (heading(name, metric),) if self.across else ()
+                per_metric = (heading(name, metric),) if by_metric else ()
                 lines.setdefault(line + per_metric, {}).update(cells)
-        if self.across:
+        if by_metric:
             table.add_column("Metric", overflow="fold")
         columns = list(dict.fromkeys(column for cells in lines.values() for column in cells))
         for column in columns:

@@ -79,7 +79,8 @@ def mode_prior(pilot_gap: float, doppler: float | None) -> Tensor:
     index = torch.arange(len(dopplers))
     if doppler is None:
         limit = torch.where(index < len(_JAKES), 0.5, 0.28) / pilot_gap
-        likely = dopplers <= limit.clamp_min(dopplers.min())
+        # Pilots are laid out for the channel, so it seldom turns far between two of them.
+        likely = (dopplers <= limit) / (1 + (dopplers * pilot_gap / 0.05) ** 4)
     else:
         likely = index == (dopplers[: len(_JAKES)] / max(doppler, 1e-9)).log().abs().argmin()
     prior = likely.double() + 1e-12

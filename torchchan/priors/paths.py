@@ -18,6 +18,8 @@ EVIDENCE_NEAR, EVIDENCE_ALONE = 1.5, 6.0
 MAX_PATHS = 64
 MAX_ROUNDS = 12
 MAX_STEPS = 8
+# Where within a period a profile may start: on time, early, or centred on 0.
+_EARLIEST = (-0.07, -0.25, -0.5)
 
 
 class Paths(NamedTuple):
@@ -54,7 +56,7 @@ def fit_paths(
         period: If below 1, delays this far apart look nearly alike, as on a comb that skips DC.
             A greedy search would mix them up, so all paths are sought within one period.
     """
-    ranges = [(0.0, 1.0)] if period == 1 else [(-0.07 * period, period), (-0.4 * period, period)]
+    ranges = [(0.0, 1.0)] if period == 1 else [(e * period, period) for e in _EARLIEST]
     fits = [_Problem(snapshots, tones, gain, noise, *limits).solve(start) for limits in ranges]
     return max(fits, key=lambda fit: fit[0])[1]
 
@@ -87,9 +89,8 @@ class _Problem:
         self.earliest, self.width = earliest, width
         self.snapshots, self.tones, self.gain = snapshots, tones, gain[:, None]
         self.count = snapshots.shape[1]
-        self.energy = _energy(snapshots)
         # Below this, C⁻¹ drowns in rounding error.
-        self.least_noise = 1e-9 * self.energy / self.count
+        self.least_noise = max(1e-9 * _energy(snapshots) / self.count, 1e-12 * noise)
         self.noise = max(noise, self.least_noise)
         self.slope = -2j * np.pi * (tones - tones.mean())[:, None]
         self.resolution = 1 / (tones.max() + 1)

@@ -190,3 +190,15 @@ def test_bad_calls_name_their_cause():
         tracker.predict(state, -1)
     with pytest.raises(ValueError, match="symbol_probability"):
         IMMTracker(constellation="qpsk")(cells, cells, symbol_probability=torch.ones(16))
+
+
+def test_streams_are_tracked_apart_while_their_receive_antennas_share(simulate):
+    frame = simulate(2, 12, antennas=3, streams=2)
+    tracker = IMMTracker(antenna_axes=2)
+    both = tracker(frame.received, frame.known)
+    for stream, known in enumerate(frame.known):
+        alone = IMMTracker(antenna_axes=1)(frame.received[:, :, 0], known)
+        torch.testing.assert_close(both.channel[:, :, stream], alone.channel)
+    assert tracker.predict(both.state, 5).channel.shape == (2, 3, 2, 5, 64)
+    with pytest.raises(ValueError, match="single stream"):
+        IMMTracker(constellation="qpsk")(frame.received, frame.known)

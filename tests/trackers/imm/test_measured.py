@@ -13,7 +13,7 @@ def noisy(cells, variance, seed):
 
 @pytest.mark.parametrize(
     ("name", "smooth", "draws", "target"),
-    [("hf_drm", False, 1, -17.1), ("hf_drm", True, 1, -18.0), ("hf_freedv", False, 16, -11.0)],
+    [("hf_drm", False, 1, -17.1), ("hf_drm", True, 1, -18.0), ("hf_freedv", False, 64, -11.0)],
 )
 def test_off_air_recordings(measured, name, smooth, draws, target):
     with np.load(measured / f"{name}.npz") as arrays:

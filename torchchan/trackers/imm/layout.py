@@ -15,23 +15,20 @@ class Layout:
 
     Args:
         grid: The batch and antenna axes, then the number of subcarriers.
-        antenna_axes: How many of the leading axes, counted from the last, are antennas.
+        shared: Which of the leading axes are antennas that share their statistics.
         tones: Each subcarrier's index; consecutive if None.
     """
 
-    def __init__(self, grid: list[int], antenna_axes: int, tones: np.ndarray | None) -> None:
-        *self.leading, self.subcarriers = grid
-        if antenna_axes > len(self.leading):
-            raise ValueError(
-                f"antenna_axes is {antenna_axes}, but received has only {len(self.leading)} axes "
-                "before [symbols, subcarriers]"
-            )
+    def __init__(self, grid: list[int], shared: list[int], tones: np.ndarray | None) -> None:
+        *leading, self.subcarriers = grid
         if tones is not None and len(tones) != self.subcarriers:
             raise ValueError(
                 f"tones has {len(tones)} entries, but received has {self.subcarriers} subcarriers"
             )
-        split = len(self.leading) - antenna_axes
-        self.batch, self.antennas = math.prod(self.leading[:split]), math.prod(self.leading[split:])
+        self.order = [*(axis for axis in range(len(leading)) if axis not in shared), *shared]
+        self.sorted = [leading[axis] for axis in self.order]
+        self.batch = math.prod(self.sorted[: len(leading) - len(shared)])
+        self.antennas = math.prod(leading[axis] for axis in shared)
         self.bands = 1
         if self.subcarriers > WIDEST_BAND:
             self.bands = math.ceil((self.subcarriers - _OVERLAP) / (WIDEST_BAND - _OVERLAP))
@@ -46,7 +43,8 @@ class Layout:
 
     def split(self, cells: Tensor) -> Tensor:
         """From ``[*leading, symbols, subcarriers, ...]`` to the tracker's axes, then ``...``."""
-        symbols, _, *rest = cells.shape[len(self.leading) :]
+        symbols, _, *rest = cells.shape[len(self.order) :]
+        cells = cells.movedim(self.order, list(range(len(self.order))))
         cells = cells.reshape(self.batch, self.antennas, symbols, self.subcarriers, *rest)
         cells = cells[:, None] if self.bands == 1 else cells[:, :, :, self.columns].movedim(3, 1)
         return cells.flatten(0, 1).transpose(1, 2)
@@ -55,10 +53,15 @@ class Layout:
         """The reverse of ``split``, for cells with no further axes."""
         cells = cells.unflatten(0, (self.batch, self.bands)).permute(0, 3, 2, 1, 4).flatten(3)
         cells = cells if self.bands == 1 else cells[..., self.sources]
-        return cells.reshape(*self.leading, cells.shape[2], self.subcarriers)
+        return self._restore(cells)
 
     def per_symbol(self, values: Tensor) -> Tensor:
         """From ``[items, symbols, antennas or 1, ...]`` to ``[*leading, symbols, ...]``."""
         values = values.unflatten(0, (self.batch, self.bands)).mean(1).transpose(1, 2)
         values = values.expand(self.batch, self.antennas, *values.shape[2:])
-        return values.reshape(*self.leading, *values.shape[2:])
+        return self._restore(values)
+
+    def _restore(self, values: Tensor) -> Tensor:
+        """From ``[batch, antennas, ...]`` to ``[*leading, ...]``."""
+        values = values.reshape(*self.sorted, *values.shape[2:])
+        return values.movedim(list(range(len(self.order))), self.order).contiguous()

@@ -29,8 +29,9 @@ class IMMTracker(nn.Module):
         smooth: Also use later symbols of the same call. The state is as without it.
         constellation: Also learn from data cells: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``
             or ``"256qam"``, of unit mean energy. Empty cells among the pilots are best NaN.
-        antenna_axes: How many axes before ``[symbols, subcarriers]`` are receive antennas. These
-            share their statistics, their data symbols and their offsets.
+        antenna_axes: How many axes before ``[symbols, subcarriers]`` are antennas. Receive
+            antennas share their statistics, data symbols and offsets. Streams, along which
+            ``received`` has length 1 and only ``known`` varies, are tracked each by itself.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
         align: Each symbol has its own gain, phase and timing offset, as in Wi-Fi logs. They are
             found, taken off for tracking, and put back in the results.
@@ -120,7 +121,11 @@ class IMMTracker(nn.Module):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
         value, weight = pilot_cells(received, known)
         shape = value.shape
-        layout = Layout([*shape[:-2], shape[-1]], self.antenna_axes, self._tones)
+        shared = self._shared_axes(received.shape, shape)
+        if state is not None:
+            self._check(state, shape)
+            shared = state["shared_axes"]
+        layout = Layout([*shape[:-2], shape[-1]], shared, self._tones)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
         cells = Cells(layout.split(value), layout.split(weight))
@@ -131,7 +136,6 @@ class IMMTracker(nn.Module):
 
         tracked = [part for part in cells if part is not None]
         if state is not None:
-            self._check(state, shape)
             tracked.append(state["mean"])
         gradient = torch.is_grad_enabled() and any(part.requires_grad for part in tracked)
         fused = value.is_cpu and backend == "auto" and not gradient
@@ -141,7 +145,7 @@ class IMMTracker(nn.Module):
         else:
             stream = Stream.resume(state, value.device, layout.tones, told, fused)
         track = Passes(stream, self.smooth, self.align, self._points).run(cells)
-        fields = {**stream.state(), "antenna_axes": self.antenna_axes}
+        fields = {**stream.state(), "antenna_axes": self.antenna_axes, "shared_axes": shared}
         return _estimate(track, layout, pack_state("IMMTracker", shape, **fields))
 
     def predict(self, state: State, steps: int) -> Estimate:
@@ -157,6 +161,20 @@ class IMMTracker(nn.Module):
         dtype, device = state["history"]["value"].dtype, state["mean"].device
         missing = torch.full((*leading, steps, subcarriers), torch.nan, dtype=dtype, device=device)
         return self.forward(missing, missing.new_zeros(()), state)
+
+    def _shared_axes(self, received: torch.Size, shape: torch.Size) -> list[int]:
+        """The antenna axes, less those of streams: there only the pilots differ, not ``received``."""
+        leading = len(shape) - 2
+        if self.antenna_axes > leading:
+            raise ValueError(
+                f"antenna_axes is {self.antenna_axes}, but received has only {leading} axes "
+                "before [symbols, subcarriers]"
+            )
+        own = [1] * (len(shape) - len(received)) + list(received)
+        streams = [axis for axis in range(leading) if own[axis] < shape[axis]]
+        if streams and self._points is not None:
+            raise ValueError("constellation needs a single stream, but known has several")
+        return [axis for axis in range(leading - self.antenna_axes, leading) if axis not in streams]
 
     def _check(self, state: State, shape: torch.Size) -> None:
         check_state(state, "IMMTracker", shape)

@@ -1,0 +1,104 @@
+"""``IMMTracker`` by itself, and beside Sionna's LMMSE estimator."""
+
+import itertools
+import math
+import multiprocessing
+import resource
+import time
+
+import torch
+
+from benchmarks.measuring import duration, ratio, table, timed
+from torchchan import IMMTracker
+from torchchan.channels import tdl_channel
+from torchchan.ofdm import Link
+from torchchan.sionna import SionnaEstimator
+
+
+def _stream(runs: int, antennas: int, symbols: int, width: int, chunk: int) -> tuple[float, ...]:
+    """The tracker's seconds, the process's peak megabytes, and the NMSE of the last chunk."""
+    prefix = math.ceil(0.08 * width) + 1
+    channel = tdl_channel(
+        "C", 300e-9, speed=30, carrier_frequency=3.5e9, subcarrier_spacing=30e3,
+        subcarriers=width, prefix=prefix,
+    )  # fmt: skip
+    link = Link(width, prefix, antennas=antennas, snr=15)
+    frame = link(channel, runs, symbols, torch.Generator().manual_seed(0))
+    tracker, state = IMMTracker(antenna_axes=2 if antennas > 1 else 0), None
+    tracker(frame.received[..., :2, :8], frame.known[..., :2, :8])
+    start = time.process_time()
+    for cells in zip(frame.received.split(chunk, -2), frame.known.split(chunk, -2), strict=True):
+        out = tracker(*cells, state)
+        state = out.state
+    seconds = time.process_time() - start
+    error = (out.channel - frame.channel[..., -out.channel.shape[-2] :, :]).abs().square().mean()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return seconds, peak, 10 * math.log10(error)
+
+
+def tracker() -> None:
+    """IMMTracker on TDL-C with a pilot on every fourth subcarrier"""
+    cases = [
+        (1, 1, 1400, 72, 1),
+        (1, 1, 1400, 72, 140),
+        (1, 1, 14000, 72, 140),
+        (10, 1, 1400, 72, 140),
+        (1, 10, 1400, 72, 140),
+        (1, 1, 1400, 720, 140),
+        (1, 4, 280, 3276, 14),
+    ]
+    rows = []
+    # A process for each case, so that its peak memory is its own.
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for case in cases:
+            seconds, peak, error = pool.apply(_stream, case)
+            each = duration(seconds / math.prod(case[:3]))
+            rows.append([*case, duration(seconds), each, f"{peak:.0f} MB", f"{error:.1f} dB"])
+    shape = ["Batch", "Antennas", "Symbols", "Subcarriers", "Symbols a call"]
+    table([*shape, "Time", "For one antenna's symbol", "Process peak", "NMSE"], rows)
+
+
+def sionna() -> None:
+    """Slot by slot beside Sionna's LMMSE estimator with the true covariances, at batch 128"""
+    from sionna import phy
+
+    phy.config.seed = 0
+    grid = phy.ofdm.ResourceGrid(
+        14, 72, 30e3, cyclic_prefix_length=6,
+        pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11],
+    )  # fmt: skip
+    batch, learning, scored = 128, 20, 32
+    frequencies = phy.channel.subcarrier_frequencies(72, 30e3)
+    x = phy.ofdm.ResourceGridMapper(grid)(
+        phy.mapping.QAMSource(2)([batch, 1, 1, grid.num_data_symbols])
+    )
+    SionnaEstimator(grid)(x[:1])
+    rows = []
+    for speed, snr in itertools.product((3.0, 30.0, 60.0), (10, 20)):
+        tdl = phy.channel.tr38901.TDL("C", 300e-9, 3.5e9, min_speed=speed)
+        gains, delays = tdl(batch, 14 * (learning + scored), 1 / grid.ofdm_symbol_duration)
+        noise = torch.tensor(10 ** (-snr / 10))
+        ours, seconds = SionnaEstimator(grid), []
+        theirs = phy.ofdm.LMMSEChannelEstimator(
+            grid,
+            phy.ofdm.tdl_time_cov_mat("C", speed, 3.5e9, grid.ofdm_symbol_duration, 14),
+            phy.ofdm.tdl_freq_cov_mat("C", 30e3, 72, 300e-9),
+            order="f-t",
+        )
+        for number, slot in enumerate(gains.split(14, -1)):
+            h = phy.channel.cir_to_ofdm_channel(frequencies, slot, delays)
+            y = phy.channel.ApplyOFDMChannel()(x, h, noise)
+            start = time.process_time()
+            h_hat, _ = ours(y, noise)
+            seconds.append(time.process_time() - start)
+            if number == learning:
+                peer = timed(lambda y=y, noise=noise, theirs=theirs: theirs(y, noise), budget=0)
+                errors = [(e - h).abs().square().mean().log10() for e in (peer.result[0], h_hat)]
+        early, late = sum(seconds[:learning]) / learning, sum(seconds[learning:]) / scored
+        rows.append(
+            [f"{speed:g}, {snr}", *(f"{10 * error:.1f}" for error in errors)]
+            + [duration(value) for value in (peer.seconds, late)]
+            + [ratio(peer.seconds / value) for value in (late, early)]
+        )
+    errors_header = ["m/s, SNR (dB)", "Sionna NMSE (dB)", "torchchan NMSE (dB)"]
+    table([*errors_header, "Sionna", "torchchan", "Lead", "Lead in the first 20 slots"], rows)

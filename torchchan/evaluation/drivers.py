@@ -1,0 +1,43 @@
+"""Ways of calling a tracker other than once on a whole run, as estimators for experiments."""
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.ofdm.checks import whole
+from torchchan.trackers import Estimate, IMMTracker
+
+
+class SlotBySlot(nn.Module):
+    """Calls ``tracker`` on each ``slot`` of symbols in turn, as a slot-based receiver does."""
+
+    def __init__(self, tracker: nn.Module, slot: int) -> None:
+        super().__init__()
+        self.tracker, self.slot = tracker, whole("slot", slot, 1)
+
+    def forward(self, received: Tensor, known: Tensor) -> Estimate:
+        """Track ``[..., symbols, subcarriers]``."""
+        channels, variances, state = [], [], None
+        for cells in zip(received.split(self.slot, -2), known.split(self.slot, -2), strict=True):
+            out = self.tracker(*cells, state)
+            channels.append(out.channel)
+            variances.append(out.variance)
+            state = out.state
+        return Estimate(torch.cat(channels, -2), torch.cat(variances, -2), out.state)
+
+
+class Forecast(nn.Module):
+    """Hides a run's last ``steps`` symbols from ``tracker``, and forecasts or ``hold``s instead."""
+
+    def __init__(self, tracker: IMMTracker, steps: int, hold: bool = False) -> None:
+        super().__init__()
+        self.tracker, self.steps, self.hold = tracker, whole("steps", steps, 1), hold
+
+    def forward(self, received: Tensor, known: Tensor) -> Estimate:
+        """Track ``[..., symbols, subcarriers]``."""
+        if self.steps >= received.shape[-2]:
+            raise ValueError(f"steps is {self.steps}, which leaves no symbols to track")
+        past = self.tracker(received[..., : -self.steps, :], known[..., : -self.steps, :])
+        ahead = self.tracker.predict(past.state, self.steps)
+        channel = past.channel[..., -1:, :].expand_as(ahead.channel) if self.hold else ahead.channel
+        variance = torch.cat([past.variance, ahead.variance], -2)
+        return Estimate(torch.cat([past.channel, channel], -2), variance, ahead.state)
