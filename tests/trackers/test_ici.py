@@ -13,7 +13,8 @@ def decibels(error):
 
 
 def test_it_holds_lock_through_a_jump_and_beats_one_worst_case_filter(study):
-    rows = study("ici", "pilots", ["ici", "worst_case"], "runs=3", "symbols=100", fast=0.25)
+    sizes, jump = ["runs=3", "symbols=100"], {"jump.doppler": 0.25}
+    rows = study("ici", "pilots", ["ici", "worst_case"], *sizes, **jump)
     assert rows["ici"]["before"] < min(-36.5, rows["worst_case"]["before"] - 4)
     assert rows["ici"]["after"] < -28.5
     assert rows["ici"]["lost"] == 0

@@ -132,7 +132,7 @@ claims:
     claimed: in some runs (under 200)
     value: {study: theta, estimator: hinf, metric: violated, where: {theta: 0.2}}
     at_most: 199.99
-    reason: With these pilots every θ below 0.5 is feasible. Weaker ones move the best θ too.
+    reason: With pilots of this power it stays well within the bound; see the second table.
   jump:
     claim: After the jump H∞ is ahead in the mean
     claimed: ahead
@@ -157,7 +157,7 @@ claims:
     value: {study: jump, estimator: hinf, metric: late}
     minus: {estimator: kalman}
     at_least: 0
-    reason: The two draw level only about now.
+    reason: The two only draw level as the run ends.
   imm:
     claim: An IMM on the same runs does as well as the matched filter (dB)
     claimed: not in the paper; −26.3 or less

@@ -21,10 +21,10 @@ link:
   pilots: {symbols: [0], spacing: 8}
 
 # A doppler is 1.25 times the shift in subcarrier spacings: ν 0.01, then 0.1 or 0.2.
-fast: 0.25
+jump: {doppler: 0.25}
 half: ${share:${symbols},0.5}
 channel:
-  doppler: [0.0125, "${fast}"]
+  doppler: [0.0125, "${jump.doppler}"]
   changes: ["${half}"]
   delays: [0, 1, 2, 3]
   powers: [1.0, 0.7943, 0.5012, 0.1259]
@@ -48,34 +48,33 @@ metrics:
 
 studies:
   pilots:
-    estimators: [ici, worst_case, ashour, imm, perfect]
     metrics: [before, after, median, ber, lost]
     traces: [after]
-    sweep: {fast: [0.125, 0.25]}
+    sweep: {jump.doppler: [0.125, 0.25]}
   no_pilots:
     estimators: [ashour, forecast]
     metrics: [before, after, median, ber, lost]
     set: {link.pilots.symbols: [], link.ici_reach: 0}
-    sweep: {fast: [0.125, 0.25]}
+    sweep: {jump.doppler: [0.125, 0.25]}
 
 tables:
   pilots:
     title: Eight pilots; SNR is Eb/N0
     study: pilots
     metrics: [before, after, median, ber, lost]
-    across: fast
+    across: jump.doppler
   no_pilots:
     title: The paper's method on its own link, with no pilots
     study: no_pilots
     metrics: [before, after, median, ber, lost]
-    across: fast
+    across: jump.doppler
 
 figures:
   ici:
     title: Error at every sample through a Doppler jump, Eb/N0 20 dB
     panels:
-      - {study: pilots, estimators: &drawn [ici, worst_case, ashour, imm], metrics: [after], x: time, where: {fast: 0.125}, title: ν 0.01 to 0.1}
-      - {study: pilots, estimators: *drawn, metrics: [after], x: time, where: {fast: 0.25}, title: ν 0.01 to 0.2}
+      - {study: pilots, estimators: &drawn [ici, worst_case, ashour, forecast, imm], metrics: [after], x: time, where: {jump.doppler: 0.125}, title: ν 0.01 to 0.1}
+      - {study: pilots, estimators: *drawn, metrics: [after], x: time, where: {jump.doppler: 0.25}, title: ν 0.01 to 0.2}
 
 claims:
   slow:
@@ -86,12 +85,12 @@ claims:
   fast:
     claim: NMSE after a jump to ν 0.1 (dB)
     claimed: −33 or less
-    value: {study: pilots, estimator: ici, metric: after, where: {fast: 0.125}}
+    value: {study: pilots, estimator: ici, metric: after, where: {jump.doppler: 0.125}}
     at_most: -33
   fastest:
     claim: NMSE after a jump to ν 0.2 (dB)
     claimed: −28.5 or less
-    value: {study: pilots, estimator: ici, metric: after, where: {fast: 0.25}}
+    value: {study: pilots, estimator: ici, metric: after, where: {jump.doppler: 0.25}}
     at_most: -28.5
   lock:
     claim: No run is lost
@@ -103,7 +102,7 @@ claims:
     claimed: 1
     value: {study: no_pilots, estimator: ashour, metric: lost}
     at_least: 1
-    note: The first table also gives it the eight pilots.
+    note: The tables also give it the eight pilots, and its forecast to equalise with.
   bank:
     claim: At ν 0.01 the IMM is ahead of the single worst-case Kalman filter (dB)
     claimed: 4 or more
