@@ -19,7 +19,7 @@ from torchchan.training.module import TrackerTraining
 
 LINK = ["link.subcarriers=16", "channel.delays=[0,0.8]", "channel.powers=[1,1]"]
 SMALL = ["symbols=12", "batch=4", "validation_batches=1", "trainer.limit_train_batches=2"]
-NEURAL = ["estimator=neural_kalman", "estimator.hidden=4", *LINK, *SMALL]
+NEURAL = ["estimator=neural_kalman", "estimator.hidden=4", "snr=10", *LINK, *SMALL]
 
 
 @pytest.fixture
@@ -100,7 +100,7 @@ def test_training_never_sees_the_later_part_of_a_file(tmp_path):
 
 
 def test_a_filter_recovers_from_a_wrong_model_and_stays_marked_as_told(command, tmp_path):
-    wrong = ["estimator=kalman", "estimator.doppler=0.0003", "learning_rate=0.4"]
+    wrong = ["estimator=kalman", "estimator.doppler=0.0003", "learning_rate=0.4", "snr=10"]
     assert command(*wrong, *LINK, *SMALL[1:3], "symbols=24", "trainer.max_steps=12")[0] == 0
     path = tmp_path / "out" / "best.ckpt"
     history = read(path.parent)["history"]
@@ -109,6 +109,15 @@ def test_a_filter_recovers_from_a_wrong_model_and_stays_marked_as_told(command, 
     assert command(f"checkpoint={path}", *small, folder="e", main=evaluate.main)[0] == 0
     row = json.loads((tmp_path / "e" / "results.json").read_text())["rows"][0]
     assert row["told"] == "delay profile, noise"
+
+
+@pytest.mark.parametrize("paper", ["ashour", "balaga_dual", "banelli", "ramesh", "ye"])
+def test_a_papers_tracker_trains_from_its_own_config(command, tmp_path, paper):
+    small = "symbols=8", "batch=1", "truncation=5", "validation_batches=1", "trainer.max_steps=1"
+    assert command(f"estimator={paper}", *small)[0] == 0
+    before, after = (check["nmse"] for check in read(tmp_path / "out")["history"])
+    assert before < -10 and 0 < abs(after - before) < 1
+    assert list(torchchan.load(tmp_path / "out" / "last.ckpt").parameters())
 
 
 @pytest.mark.parametrize("loss", losses.LOSSES)

@@ -10,6 +10,9 @@ from omegaconf import DictConfig
 
 from torchchan.cli.errors import short_errors
 
+# Their trackers need their own links, which are then the default.
+_PAPERS = ("ashour", "balaga", "banelli", "ramesh", "ye")
+
 
 def main() -> None:
     """Run the command line in ``sys.argv``."""
@@ -27,10 +30,18 @@ def job(config: DictConfig) -> None:
     if config.resume is not None:
         resume(config, given)
         return
+    swept = settings.mode == RunMode.MULTIRUN
+    output_dir = Path(settings.runtime.output_dir if swept else str(config.output_dir))
     groups = {key.partition(".")[0] for key in given}
+    paper = str(settings.runtime.choices["estimator"]).partition("_")[0]
+    if (
+        paper in _PAPERS
+        and config.data is None
+        and not {"experiment", "link", "channel"} & {*given}
+    ):
+        config = hydra.compose("train", [f"experiment={paper}", *settings.overrides.task])
     # The mix would overwrite a chosen link, and a told model holds for one link only.
     chosen = groups & {"link", "channel", "snr", "experiment"} or "trainable" in config.estimator
     if chosen and "mix" not in groups:
         config.mix = {"draws": 1, "vary": {}, "scenarios": {}}
-    swept = settings.mode == RunMode.MULTIRUN
-    train(config, Path(settings.runtime.output_dir if swept else str(config.output_dir)))
+    train(config, output_dir)

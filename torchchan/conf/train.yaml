@@ -1,11 +1,11 @@
 defaults:
-  - _self_
   - estimator: neural_imm
   - link: comb
   - channel: jakes
   - mix: general
   - trainer: default
   - experiment: null  # a paper's, for its link and channel
+  - _self_
   - override hydra/help: train
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -22,7 +22,7 @@ symbols: 96            # in each frame, at the most
 truncation: 128        # symbols that a gradient flows back through
 batch: 16              # frames in each step, on each process
 
-snr: 10                # dB; one value, or a list to draw from
+snr: 20                # dB; one value, or a list to draw from
 validation_batches: 6  # of a simulation
 
 data: null             # a recording to train on, in place of a simulation

@@ -45,8 +45,10 @@ def build_tracker(
         )
     if inspect.isclass(kind) and issubclass(kind, LearnedTracker):
         examples = frames.examples()
-        grids = torch.broadcast_tensors(*examples["inputs"].values(), examples["channel"])
-        survey = Survey(*(grid.flatten(0, -3) for grid in grids), examples.get("error", 0.0))
+        cells = examples["inputs"]
+        grids = torch.broadcast_tensors(cells["received"], cells["known"], examples["channel"])
+        received, known, truth = (grid.flatten(0, -3) for grid in grids)
+        survey = Survey(received, known, truth, examples.get("error", 0.0))
         for name in ("subcarriers", "rank"):
             options[name] = config.estimator.get(name) or getattr(survey, name)
     if isinstance(frames, SimulatedFrames):

@@ -35,7 +35,9 @@ def _against_truth(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor, Te
     """Relative errors and stated variances, and the cells where the truth is known."""
     truth = batch["channel"]
     valid = truth.isfinite() & (truth != 0)
-    error, power = _relative(estimate.channel, torch.where(valid, truth, 0).cdouble(), valid)
+    error, power = _relative(
+        estimate.channel, torch.where(valid, truth, 0).to(torch.cdouble), valid
+    )
     return error, estimate.variance / power + 1e-10, valid
 
 
@@ -43,7 +45,9 @@ def _against_pilots(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor, T
     """Relative errors and stated variances of the prediction, and where the pilots are."""
     if estimate.prediction is None:
         raise ValueError("this estimator makes no prediction, so it needs a true channel to train")
-    value, weight = pilot_cells(batch["inputs"]["received"].cdouble(), batch["inputs"]["known"])
+    value, weight = pilot_cells(
+        batch["inputs"]["received"].to(torch.cdouble), batch["inputs"]["known"]
+    )
     error, power = _relative(estimate.prediction, value, weight)
     stated = 0 if estimate.prediction_variance is None else estimate.prediction_variance
     return error, weight * stated / power, weight > 0

@@ -9,9 +9,19 @@ from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
+from torchchan.filters.parameters import Stable
 from torchchan.trackers.interface import Estimate, State
 from torchchan.training.batches import Batch, during, length, parent_estimate
 from torchchan.training.losses import LOSSES, nmse, prediction_error
+
+
+def _pace(transition: Stable) -> float:
+    """A transition's share of the learning rate.
+
+    Its entries are learned as they stand, and a hundredth added to them ruins a filter. Entries
+    far above 1 cancel each other in a stable matrix, and so bear far less.
+    """
+    return 0.005 / max(transition.free.abs().max().item(), 1) ** 4
 
 
 class TrackerTraining(LightningModule):
@@ -43,7 +53,9 @@ class TrackerTraining(LightningModule):
         self.tracker, self.loss, self.truncation = tracker, LOSSES[loss], truncation
         self.learning_rate, self.half_life, self.clip = learning_rate, half_life, clip
         learned = [parameter for parameter in tracker.parameters() if parameter.requires_grad]
-        self.adam = torch.optim.Adam(learned, learning_rate, betas=(0.9, 0.98))
+        paces = {part.free: _pace(part) for part in tracker.modules() if isinstance(part, Stable)}
+        groups = [{"params": [each], "pace": paces.get(each, 1.0)} for each in learned]
+        self.adam = torch.optim.Adam(groups, betas=(0.9, 0.98))
         self.step = 0
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -70,9 +82,9 @@ class TrackerTraining(LightningModule):
             part = during(batch, begin, begin + self.truncation)
             estimate = self.track(part, state)
             loss = self.loss(estimate, part) * length(part) / symbols
-            if not loss.requires_grad:
-                raise ValueError("the loss does not depend on the estimator's parameters here")
-            self.manual_backward(loss)
+            # Some trackers learn only where they start, which a later stretch does not reach.
+            if loss.requires_grad:
+                self.manual_backward(loss)
             state = apply_to_collection(estimate.state, Tensor, Tensor.detach)
             losses.append(loss.detach())
         total = torch.stack(losses).sum()
@@ -83,7 +95,7 @@ class TrackerTraining(LightningModule):
                 f"{self.step + 1}; the checkpoints are from before it. Try a lower learning_rate"
             )
         for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * 0.5 ** (self.step / self.half_life)
+            group["lr"] = group["pace"] * self.learning_rate * 0.5 ** (self.step / self.half_life)
         optimizer.step()
         self.step += 1
         return total

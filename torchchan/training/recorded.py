@@ -104,8 +104,8 @@ class RecordedFrames(Frames):
             error = (smoothed.variance.mean(-1) / energy(channel).mean(-1)).nanmedian().item()
         if self.options["align"]:
             weight = pilot_cells(**inputs)[1].flatten(0, -3)
-            factor = offsets(*[channel.nan_to_num().flatten(0, -3)] * 2, weight, Memory())
-            factor = factor.view_as(channel)
+            items = channel.nan_to_num().flatten(0, -3)
+            factor = offsets(items, items, weight, Memory()).view_as(channel)
             inputs, channel = inputs | {"received": inputs["received"] / factor}, channel / factor
         return {"inputs": inputs, "channel": channel, "error": error}
 

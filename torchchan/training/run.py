@@ -118,7 +118,7 @@ def resume(config: DictConfig, given: Sequence[str]) -> list[Check]:
         check_config(earlier["config"], [*own, "torchchan.training.impairments.ImpairedLink"])
     except ValueError as error:
         raise ValueError(f"{path}: {error}; if it is yours, name it on the command line") from None
-    saved = OmegaConf.create(earlier["config"])
+    saved = DictConfig(earlier["config"])
     for key in given:
         now, before = (OmegaConf.select(each, key) for each in (config, saved))
         if key.partition(".")[0] in _CHANGEABLE:

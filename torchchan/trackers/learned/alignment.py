@@ -15,9 +15,12 @@ def offsets(channel: Tensor, prediction: Tensor, weight: Tensor, memory: Memory)
     """
     now = torch.where((prediction != 0).any(-1, keepdim=True), prediction, channel)
     tones = torch.arange(now.shape[-1], device=now.device).expand(len(now), -1)
-    grids = (grid[:, :, None, None].unbind(1) for grid in (now.cdouble(), channel, weight.double()))
-    factor = memory.get("offset", torch.ones_like(now[:, :1, None]).cdouble())
-    aligned, found = memory.get("aligned", 0 * factor), []
+    grids = (
+        grid[:, :, None, None].unbind(1)
+        for grid in (now.to(torch.cdouble), channel, weight.double())
+    )
+    ones: Tensor = torch.ones_like(now[:, :1, None], dtype=torch.cdouble)
+    factor, aligned, found = memory.get("offset", ones), memory.get("aligned", 0 * ones), []
     for target, estimate, heard in zip(*grids, strict=True):
         factor = find_offsets(target, heard, aligned, tones, factor)
         aligned = estimate / factor

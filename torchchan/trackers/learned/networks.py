@@ -80,7 +80,7 @@ class Corrector(nn.Module):
             agreement,
         ]
         always = [usual + 1, usual_outside + 1, level(moved) + 1, level(drift) + 2]
-        features = [*(x * heard for x in when_heard), *always, 2 / (1 + pilots.count)]
+        features = [*(x * heard for x in when_heard), *always, 2 / (1 + pilots.age)]
         outputs = self.reader("corrector", torch.stack(features, -1), memory)
 
         typical = (LOG_UNIT * usual).exp()[..., None]
@@ -125,7 +125,7 @@ class Gate(nn.Module):
             level(apart) - parent_level,
             learned_level - parent_level,
             parent_level + 1,
-            2 / (1 + pilots.count),
+            2 / (1 + pilots.age),
         ]
         logit, calibration = self.reader("gate", torch.stack(features, -1), memory).split(1, -1)
         # On a channel unlike the training's, the network's judgement is not to be relied on.

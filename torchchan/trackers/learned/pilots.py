@@ -27,7 +27,7 @@ class Pilots(NamedTuple):
         heard: Whether a symbol has pilots, ``[items, symbols]``.
         power: The running geometric mean of the pilots' power, ``[items, symbols, 1]``. Networks
             see only ratios to it, so the signal's scale does not matter.
-        count: How many symbols that mean rests on, ``[items, symbols]``.
+        age: How many symbols that mean rests on, ``[items, symbols]``.
     """
 
     value: Tensor
@@ -36,7 +36,7 @@ class Pilots(NamedTuple):
     present: Tensor
     heard: Tensor
     power: Tensor
-    count: Tensor
+    age: Tensor
 
     @classmethod
     def pack(cls, value: Tensor, weight: Tensor, memory: Memory) -> "Pilots":
@@ -52,7 +52,7 @@ class Pilots(NamedTuple):
         column = (~present).argsort(dim=-1, stable=True)[..., :most]
         value, weight, present = (x.take_along_dim(column, -1) for x in (value, weight, present))
         weight = weight / weight.sum(-1, True).clamp_min(1e-30) * present.sum(-1, True)
-        own = (weight * energy(value.cdouble())).sum(-1) / present.sum(-1).clamp_min(1)
+        own = (weight * energy(value.to(torch.cdouble))).sum(-1) / present.sum(-1).clamp_min(1)
         level = memory.average("power", own.clamp_min(1e-300).log(), heard, _POWER_DECAY)
         count = memory.total("heard", torch.ones_like(level), heard, _POWER_DECAY)
         power = level.exp().to(weight.dtype)[..., None]
@@ -72,6 +72,6 @@ class Pilots(NamedTuple):
 
     def project(self, basis: Tensor, noise: float) -> Tensor:
         """Each symbol's own LMMSE estimate of the white gains, ``[items, symbols, rank]``."""
-        rows = self.rows(basis).cdouble()
+        rows = self.rows(basis).to(torch.cdouble)
         ridge = noise * torch.eye(basis.shape[-1], device=basis.device)
         return matvec(torch.linalg.solve(rows.mH @ rows + ridge, rows.mH).to(basis), self.value)

@@ -48,9 +48,9 @@ class Survey:
     def __init__(
         self, received: Tensor, known: Tensor, channel: Tensor, error: float = 0.0
     ) -> None:
-        value, weight = pilot_cells(received.cdouble(), known)
+        value, weight = pilot_cells(received.to(torch.cdouble), known)
         valid = channel.isfinite()
-        channel, present = torch.where(valid, channel, 0).cdouble(), (weight > 0) & valid
+        channel, present = torch.where(valid, channel, 0).to(torch.cdouble), (weight > 0) & valid
         power = energy(channel).sum((1, 2), True) / valid.sum((1, 2), True).clamp_min(1)
         heard = present.any(-1) & (power[..., 0] > 0)
         if not heard.any() or channel.shape[1] < 2:

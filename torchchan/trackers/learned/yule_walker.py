@@ -36,7 +36,7 @@ class YuleWalkerTracker(_Told):
         if state is not None:
             check_state(state, "YuleWalkerTracker", value.shape)
             belief = Gaussian(state["mean"], state["covariance"])
-        y = torch.where(weight > 0, value, torch.nan).cdouble()
+        y = torch.where(weight > 0, value, torch.nan).to(torch.cdouble)
         noise = self.noise_variance / torch.where(weight > 0, weight, 1)
         result = KalmanFilter(F, Q)(y, torch.cat([basis, 0 * basis], -1), noise, belief)
         return Estimate(

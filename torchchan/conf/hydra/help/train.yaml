@@ -12,7 +12,7 @@ template: |
     estimator=neural_kalman                  a wide mix of simulated links
     estimator=gru link=slot channel=tdl      one link
     estimator=kalman estimator.doppler=0.2   a filter, from a wrong model
-    estimator=banelli experiment=banelli     a paper's tracker on the paper's link
+    estimator=banelli                        a paper's tracker on the paper's link
     resume=DIR/last.ckpt                     go on after a stop
     trainer.devices=2                        two processes
 
