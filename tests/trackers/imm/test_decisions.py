@@ -35,8 +35,9 @@ def test_a_decoders_certainty_is_worth_known_symbols(simulate, error_db):
     assert gain_db(frame, error_db, "64qam", symbol_probability=probability) > max(alone + 1.5, 3.5)
 
 
-def test_decisions_carry_it_on_from_a_preamble(simulate, error_db):
-    frame = simulate(4, 120, 0.005, snr=25, pilots=Pilots(1))
+@pytest.mark.parametrize(("doppler", "snr"), [(0.005, 25), (0.01, 40)])
+def test_decisions_carry_it_on_from_a_preamble(simulate, error_db, doppler, snr):
+    frame = simulate(4, 120, doppler, snr=snr, pilots=Pilots(1))
     known = frame.known * (torch.arange(120) < 2)[:, None]
     out = IMMTracker(constellation="qpsk")(frame.received, known)
-    assert error_db(out.channel, frame.channel, LATE) < -38
+    assert error_db(out.channel, frame.channel, LATE) < -snr - 13

@@ -65,6 +65,9 @@ def soft_pilots(
     usable = information * noise > 1e-6 * gain
     information = torch.where(usable, information, 1)
     value = torch.where(usable, track.channel + score / information, 0)
+    # A right decision is as good as a pilot, however doubtful the estimate was.
+    doubt = (probability * track.variance[..., None] * energy / spread).sum(-1)
+    information = information / (1 - doubt * sure**4).clamp_min(1e-12)
     return SoftPilots(value, usable * noise * information, overall > 0.9)
 
 

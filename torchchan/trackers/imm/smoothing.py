@@ -1,16 +1,19 @@
-"""A second pass over each block of symbols, with what the symbols after it have shown."""
+"""A second pass over a block of symbols, with what the symbols after it have shown."""
+
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from torchchan.filters import Gaussian, KalmanSmoother, Mixture
+from torchchan.filters import Gaussian, Mixture, backends
+from torchchan.filters.problem import Problem
 from torchchan.priors.bank import ORDER, bank
 from torchchan.trackers.imm.model import Model, rebase
 from torchchan.trackers.imm.stream import Run, Stream, Track
 from torchchan.trackers.imm.sweep import JUMP, Trace
 
 # Steps of single gains to smooth at a time, which bounds the memory for their models.
-_STEPS = 20_000
+_STEPS = 8192
 
 
 def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Track:
@@ -22,26 +25,16 @@ def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Tra
         runs: The causal pass over them.
     """
     model, (belief, old) = stream.model, start
-    value, weight = (
-        torch.cat([run.value for run in runs], 1),
-        torch.cat([run.weight for run in runs], 1),
-    )
+    weight = torch.cat([run.weight for run in runs], 1)
     causal = Track.join([run.track for run in runs])
     if old is model:
-        trace = Trace(
-            *(torch.cat(field, 1) for field in zip(*(r.trace for r in runs), strict=True))
-        )
+        fields = zip(*(run.trace for run in runs), strict=True)
+        trace = Trace(*(torch.cat(field, 1) for field in fields))
     else:
-        belief = rebase(belief, old, model)
-        _, trace = stream.sweep(belief, model, value, weight, commit=False)
+        belief, value = rebase(belief, old, model), torch.cat([run.value for run in runs], 1)
+        trace = stream.trial(belief, value, weight)
     probability = _smooth_probability(trace.log_probability.exp(), model.prior)
-    mode = probability.argmax(-1)
-    items = max(1, _STEPS // trace.gain[0].numel())
-    parts = [
-        _smooth_gains(belief, model, trace, mode, slice(first, first + items))
-        for first in range(0, len(mode), items)
-    ]
-    channel, variance = model.cells(*(torch.cat(part) for part in zip(*parts, strict=True)))
+    channel, variance = model.cells(*_smooth_gains(belief, model, trace, probability.argmax(-1)))
 
     # Where the delay profile has changed since, the latest model fits worse than the one then.
     heard = (weight > 0).any(-1)
@@ -66,24 +59,46 @@ def _smooth_probability(filtered: Tensor, prior: Tensor) -> Tensor:
 
 
 def _smooth_gains(
-    belief: Mixture, model: Model, trace: Trace, mode: Tensor, items: slice
+    belief: Mixture, model: Model, trace: Trace, mode: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Smooth some items' gains along their likeliest modes ``[items, symbols]``."""
-    model, mode = model.select(items), mode[items]
-    index = (model.level[:, None, :, None], mode[:, None, None, :])
-    transition, noise, stationary = (table.to(mode.device)[index] for table in bank().models)
-    restarted = trace.restarted[items, None, None, :, None, None] > 0
-    transition = torch.where(restarted, 0, transition)
-    noise = torch.where(restarted, stationary, noise) * model.power[:, None, :, None, None, None]
+    """Smooth each gain, scaled to unit power, along its item's likeliest ``mode`` by symbol."""
+    gains, variances = trace.gain.clone(), trace.variance.clone()
+    _, symbols, antennas, rank = gains.shape
+    used = torch.arange(rank, device=mode.device) < model.rank[:, None]
+    times = torch.arange(1, symbols + 1, device=mode.device)
+    transitions, process_noises = (table.to(mode.device) for table in _tables())
+    first_state = torch.eye(1, ORDER, dtype=gains.dtype, device=mode.device)[None, None]
+    chosen = mode + trace.restarted.long() * len(bank().doppler)
+    series = used[:, None].expand(-1, antennas, -1).nonzero()
+    for part in series.split(max(_STEPS // symbols, 32)) if len(series) else ():
+        item, antenna, gain = part.unbind(1)
+        power, where = model.power[item, gain, None], (item, slice(None), antenna, gain)
+        size = power.sqrt() * torch.exp(1j * model.shift[item, None] * times)
+        mean, covariance = (
+            field[item, antenna, gain, mode[item, 0], None] for field in belief.modes
+        )
+        start = Gaussian(mean / power.sqrt()[..., None], covariance / power[..., None, None] + 0j)
+        index = (model.level[item, gain, None, None], chosen[item, :, None])
+        problem = Problem(
+            batch=(len(part),),
+            y=(trace.observation[where] / size)[..., None],
+            H=first_state,
+            noise=(trace.observation_variance[where] / power)[..., None, None],
+            transition=transitions[index],
+            process_noise=process_noises[index],
+            start=Mixture(start, power.new_zeros(1)),
+            switching=None,
+            bound=None,
+            whitening=None,
+        )
+        out = backends.run(problem, smooth=True)
+        gains[where], variances[where] = out.mean[..., 0] * size, out.variance[..., 0] * power
+    return gains, variances
 
-    times = torch.arange(1, mode.shape[1] + 1, device=mode.device)
-    turn = torch.exp(1j * model.shift[:, None] * times)[..., None, None]
-    y = (trace.observation[items] / turn).movedim(1, -1)[..., None]
-    variance = trace.observation_variance[items].movedim(1, -1)[..., None]
-    rows = torch.arange(len(mode), device=mode.device)
-    first = Gaussian(*(part[items][rows, :, :, mode[:, 0]] for part in belief.modes))
-    identity = torch.eye(ORDER, dtype=torch.float64, device=mode.device)
-    out = KalmanSmoother(identity, identity)(
-        y, identity[:1], variance, first, transition=transition, process_noise=noise
-    )
-    return out.mean[..., 0].movedim(-1, 1) * turn, out.variance[..., 0].movedim(-1, 1)
+
+@cache
+@torch.inference_mode(False)
+def _tables() -> tuple[Tensor, Tensor]:
+    """F and Q ``[levels, 2 modes, 6, 6]``: the bank's, then those that start each mode afresh."""
+    transition, noise, stationary = bank().models
+    return torch.cat([transition, 0 * transition], 1) + 0j, torch.cat([noise, stationary], 1) + 0j

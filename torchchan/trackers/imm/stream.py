@@ -59,7 +59,7 @@ class Run(NamedTuple):
 
 @dataclass
 class Stream:
-    """All that the tracker knows during one call. It owns its memory and changes it in place.
+    """All that the tracker knows during one call. It changes in place.
 
     Attributes:
         belief: Means ``[items, antennas, rank, modes, 6]``; log-probabilities ``[items, modes]``.
@@ -70,6 +70,7 @@ class Stream:
         tones: The subcarrier index of each column, ``[items, tones]``.
         told: What the user knows.
         fused: Whether to sweep on the CPU kernel, which has no gradient.
+        borrowed: A belief that others hold too, and that the kernel must not overwrite.
     """
 
     belief: Mixture
@@ -80,6 +81,7 @@ class Stream:
     tones: np.ndarray
     told: Told
     fused: bool
+    borrowed: Mixture | None = None
 
     @classmethod
     def start(cls, like: Tensor, tones: np.ndarray, told: Told, fused: bool) -> "Stream":
@@ -126,7 +128,6 @@ class Stream:
         model = Model(*(state["model"][name].to(device) for name in Model._fields))
         rings = {name: ring.cpu().clone().numpy() for name, ring in state["history"].items()}
         _check_sizes(belief, model, tones.shape)
-        belief = copy(belief) if fused else belief
         return cls(
             belief,
             model,
@@ -136,6 +137,7 @@ class Stream:
             tones,
             told,
             fused,
+            belief,
         )
 
     def state(self) -> dict[str, Any]:
@@ -152,23 +154,29 @@ class Stream:
 
     def snapshot(self) -> tuple[Mixture, Model]:
         """The belief and model of this moment, safe from later sweeps."""
-        return copy(self.belief) if self.fused else self.belief, self.model
+        self.borrowed = self.belief
+        return self.belief, self.model
 
-    def sweep(
+    def trial(self, belief: Mixture, value: Tensor, weight: Tensor) -> Trace:
+        """Sweep from ``belief`` under the present model, and change nothing."""
+        return self._sweep(belief, self.model, value, weight, commit=False)[1]
+
+    def peek(self, value: Tensor, weight: Tensor) -> Track:
+        """What the next symbols would give under the present model, without taking them in."""
+        return self._track(self.trial(self.belief, value, weight))
+
+    def _sweep(
         self, belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: bool = True
     ) -> tuple[Mixture, Trace]:
-        """``sweep`` on this stream's back end. With ``commit`` it may overwrite ``belief``."""
         value, weight = value.to(torch.complex128), weight.double()
         if not self.fused:
             return sweep(belief, model, value, weight)
         # Importing numba takes a while, and users of other devices never need it.
         from torchchan.trackers.imm.kernels import driver
 
-        return belief, driver.sweep(belief, model, value.detach(), weight.detach(), commit)
-
-    def peek(self, value: Tensor, weight: Tensor) -> Track:
-        """What the next symbols would give under the present model, without taking them in."""
-        return self._track(self.sweep(self.belief, self.model, value, weight, commit=False)[1])
+        if commit and belief is self.borrowed:
+            belief = copy(belief)
+        return belief, driver.sweep(belief, model, value, weight, commit)
 
     def run(self, value: Tensor, weight: Tensor, lesson: Tensor) -> Iterator[Run]:
         """Take in ``value`` and ``weight`` ``[items, symbols, antennas, tones]``, run by run.
@@ -181,7 +189,7 @@ class Stream:
         for begin, end in pairwise(edges):
             cells, weights, pilots = value[:, begin:end], weight[:, begin:end], heard[:, begin:end]
             self.meet(cells[:, 0], lesson[:, begin])
-            self.belief, trace = self.sweep(self.belief, self.model, cells, weights)
+            self.belief, trace = self._sweep(self.belief, self.model, cells, weights)
             track = self._track(trace)
             estimate = _unfitted(track.channel.detach(), cells, weights, trace)
             self.history.add(pilots, self.time, cells, lesson[:, begin:end], estimate, track.noise)
@@ -259,7 +267,7 @@ class Stream:
             column[0, age[0] - age] = ring[item, slots]
             columns.append(torch.from_numpy(column).to(index.device))
         value, weight = columns
-        belief, _ = self.sweep(select(self.belief, index), self.model.select(index), value, weight)
+        belief, _ = self._sweep(select(self.belief, index), self.model.select(index), value, weight)
         self.belief = replace(self.belief, index, belief)
 
 

@@ -163,7 +163,7 @@ class IMMTracker(nn.Module):
         return self.forward(missing, missing.new_zeros(()), state)
 
     def _shared_axes(self, received: torch.Size, shape: torch.Size) -> list[int]:
-        """The antenna axes, less those of streams: there only the pilots differ, not ``received``."""
+        """The antenna axes, less those of streams, along which only the pilots differ."""
         leading = len(shape) - 2
         if self.antenna_axes > leading:
             raise ValueError(

@@ -50,7 +50,7 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: 
     )
     rows = np.arange(items * antennas * rank)
     beliefs = tuple(
-        Series(part.view(len(rows), 1, modes, -1).numpy(), rows)
+        Series(part.detach().contiguous().view(len(rows), 1, modes, -1).numpy(), rows)
         for part in (torch.view_as_real(belief.modes.mean), belief.modes.covariance)
     )
     fitted = Model(*(field.contiguous().numpy() for field in model))  # type: ignore[arg-type]
@@ -58,13 +58,13 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: 
         _sweep_items,
         items,
         800 * modes * symbols * antennas * rank // LANES,
-        value.contiguous().numpy(),
-        weight.contiguous().numpy(),
+        value.detach().contiguous().numpy(),
+        weight.detach().contiguous().numpy(),
         fitted,
         tuple(Series(table, model.level.flatten().numpy()) for table in _tables()),
         bank().switching.numpy(),
         beliefs,
-        belief.log_probability.numpy(),
+        belief.log_probability.detach().numpy(),
         trace,
         commit,
     )
