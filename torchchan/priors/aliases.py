@@ -5,6 +5,18 @@ import numpy as np
 from torchchan.priors.paths import Paths
 
 
+def regular_pilots(weight: np.ndarray) -> np.ndarray:
+    """Which tones of ``weight`` ``[symbols, antennas, tones]`` to learn from, boolean ``[tones]``.
+
+    Beside a steady comb, a preamble's tones would be nearly all estimate and hardly any pilot.
+    """
+    sent = (weight > 0).any(1)
+    steady = sent.all(0)
+    if sent[:, steady].sum() > 0.35 * sent.sum() and sent[:, ~steady].any(1).mean() < 0.3:
+        return steady
+    return sent[-max(len(sent) // 2, 4) :].any(0)
+
+
 def widest_comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]:
     """The columns on the widest comb that holds nearly all pilots, and its spacing.
 

@@ -178,7 +178,7 @@ class _Problem:
 
     def _worth_keeping(self, fit: _Fit) -> np.ndarray:
         size, (delay, power) = len(fit), fit.paths
-        unexplained = fit.posterior.diagonal().real / power
+        unexplained = (fit.posterior.diagonal().real / power).clip(1e-15)
         seen = (np.abs(fit.match[:size]) ** 2).mean(-1) * power
         worth = self.count * (seen / unexplained + np.log(unexplained))
         # Each of two twins looks needless beside the other, so only the lesser one goes.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from torchchan.priors.aliases import near_period, unwrap, widest_comb
+from torchchan.priors.aliases import near_period, regular_pilots, unwrap, widest_comb
 from torchchan.priors.paths import Paths, fit_paths
 from torchchan.priors.periodogram import noise_floor, spectrum_centre
 
@@ -38,6 +38,13 @@ class Told(NamedTuple):
     powers: np.ndarray | None = None
 
 
+class Profile(NamedTuple):
+    """Paths, and the span of delays that their pilots could tell apart; in cycles per tone."""
+
+    paths: Paths
+    reach: float
+
+
 class Statistics(NamedTuple):
     """The channel as ``basis @ gains``, with uncorrelated gains.
 
@@ -48,7 +55,7 @@ class Statistics(NamedTuple):
         weight: Each tone's mean pilot weight, ``[tones]``.
         noise: The noise variance at weight 1.
         shift: The centre of the Doppler spectrum, in radians per pilot symbol.
-        paths: Where the next fit starts.
+        profile: Where the next fit starts.
     """
 
     basis: np.ndarray
@@ -57,14 +64,14 @@ class Statistics(NamedTuple):
     weight: np.ndarray
     noise: float
     shift: float
-    paths: Paths
+    profile: Profile
 
 
 class _Window:
     """The pilots on their widest comb; cells are ``[symbols, antennas, pilots]``."""
 
     def __init__(self, pilots: Pilots, tones: np.ndarray, weight: np.ndarray) -> None:
-        self.used, self.spacing = widest_comb(tones, weight)
+        self.used, self.spacing = widest_comb(tones, weight * regular_pilots(pilots.weight))
         self.positions = (tones[self.used] - tones[self.used].min()) // self.spacing
         self.period = near_period(self.positions, len(self.used) / len(tones))
         self.weight = weight[self.used]
@@ -79,7 +86,7 @@ class _Window:
         return estimate + self.share * (self.value - estimate)
 
 
-def learn(pilots: Pilots, tones: np.ndarray, start: Paths, shift: float, told: Told) -> Statistics:
+def learn(pilots: Pilots, tones: np.ndarray, last: Profile, shift: float, told: Told) -> Statistics:
     """Fit the statistics of one channel, with the integer ``tones`` ``[tones]`` of its columns."""
     weight = pilots.weight.mean((0, 1), dtype=float)
     window = _Window(pilots, tones, weight)
@@ -92,14 +99,14 @@ def learn(pilots: Pilots, tones: np.ndarray, start: Paths, shift: float, told: T
 
     centred = tones - tones[window.used].mean()
     if told.delays is None:
-        paths, spread, left = _fit_profile(window, noise, shift, start)
+        last, spread, left = _fit_profile(window, noise, shift, last)
         if told.noise_variance is None:
             noise = max(min(noise, left), LEAST_NOISE * power)
         # The least that a path must have for the window to show it.
         faint = noise / (window.looks * weight.sum())
-        profile = _with_echo(paths, window, faint) if cells.size <= _FEW_CELLS else paths
-        spread = np.pad(spread, (0, len(profile.delay) - len(spread)))
-        basis, powers, residue = _eigenmodes(profile, spread, centred, weight, 0.8 * faint)
+        paths = _with_echo(last.paths, window, faint) if cells.size <= _FEW_CELLS else last.paths
+        spread = np.pad(spread, (0, len(paths.delay) - len(spread)))
+        basis, powers, residue = _eigenmodes(paths, spread, centred, weight, 0.8 * faint)
         residue = residue + 3 * faint
     else:
         equal = np.full(len(told.delays), power / window.weight.mean() / len(told.delays))
@@ -111,15 +118,21 @@ def learn(pilots: Pilots, tones: np.ndarray, start: Paths, shift: float, told: T
         strong = basis[window.used, : (powers >= 0.01 * powers[0]).sum()]
         gains = cells @ (strong.conj() * window.weight[:, None])
         shift = spectrum_centre(gains.reshape(len(cells), -1), noise, shift)
-    return Statistics(basis, powers, residue, weight, noise, shift, paths)
+    return Statistics(basis, powers, residue, weight, noise, shift, last)
 
 
 def _fit_profile(
-    window: _Window, noise: float, shift: float, start: Paths
-) -> tuple[Paths, np.ndarray, float]:
-    """The paths, how uncertain each delay is, and the noise variance that they leave."""
+    window: _Window, noise: float, shift: float, last: Profile
+) -> tuple[Profile, np.ndarray, float]:
+    """The profile, how uncertain each delay is, and the noise variance that it leaves."""
+    reach = window.period / window.spacing
+    delay, power = last.paths
+    beyond = power[(delay < -0.5 * reach) | (delay > 0.95 * reach)].sum()
+    if last.reach > 1.5 * reach and beyond > 0.05 * power.sum():
+        # Denser pilots, such as a preamble, have shown paths that these would take for aliases.
+        return last, np.zeros(len(delay)), noise
     snapshots, dilution = _snapshots(window, noise, shift)
-    start = Paths(start.delay * window.spacing, start.power / dilution)
+    start = Paths(delay * window.spacing, power / dilution)
     # Where estimates stand in for pilots, their errors lift the floor above the noise.
     floor = noise if window.fixed else 1.5 * noise
     gain = np.sqrt(window.weight)
@@ -130,7 +143,8 @@ def _fit_profile(
         paths, variance = Paths(np.zeros(1), np.array([noise / window.weight.sum()])), np.ones(1)
     resolution = 1 / (window.positions.max() + 1)
     spread = np.sqrt(2 * variance).clip(max=0.3 * resolution) / window.spacing
-    return Paths(unwrap(paths, resolution) / window.spacing, paths.power * dilution), spread, left
+    paths = Paths(unwrap(paths, resolution) / window.spacing, paths.power * dilution)
+    return Profile(paths, reach), spread, left
 
 
 def _with_echo(paths: Paths, window: _Window, faint: float) -> Paths:

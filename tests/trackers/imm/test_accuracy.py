@@ -171,3 +171,12 @@ def test_a_comb_that_skips_dc_and_early_timing(simulate, error_db, delays, advan
     late = slice(60, None)
     error = error_db(out[..., frame.used], frame.channel[..., frame.used], late)
     assert error - bound_db(frame, late, used=frame.used) < 1.75
+
+
+@pytest.mark.parametrize("period", [14, 1000])
+def test_full_pilot_symbols_beside_a_comb_do_no_harm(simulate, error_db, period):
+    frame = simulate(4, 120, pilots=Pilots(8))
+    both = torch.where(torch.arange(120)[:, None] % period < 2, frame.sent, frame.known)
+    comb, more = (IMMTracker()(frame.received, known).channel for known in (frame.known, both))
+    late = slice(8, None)
+    assert error_db(more, frame.channel, late) < error_db(comb, frame.channel, late) + 0.5

@@ -41,3 +41,9 @@ def test_decisions_carry_it_on_from_a_preamble(simulate, error_db, doppler, snr)
     known = frame.known * (torch.arange(120) < 2)[:, None]
     out = IMMTracker(constellation="qpsk")(frame.received, known)
     assert error_db(out.channel, frame.channel, LATE) < -snr - 13
+
+
+def test_decisions_teach_the_profile_where_pilots_are_too_few(simulate, error_db):
+    frame = simulate(4, 100, 0.01, snr=23, pilots=Pilots(16, preamble=2))
+    out = IMMTracker(constellation="qpsk")(frame.received, frame.known)
+    assert error_db(out.channel, frame.channel, LATE) < -36

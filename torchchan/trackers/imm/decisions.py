@@ -68,7 +68,7 @@ def soft_pilots(
     # A right decision is as good as a pilot, however doubtful the estimate was.
     doubt = (probability * track.variance[..., None] * energy / spread).sum(-1)
     information = information / (1 - doubt * sure**4).clamp_min(1e-12)
-    return SoftPilots(value, usable * noise * information, overall > 0.9)
+    return SoftPilots(value, usable * noise * information, overall > 0.8)
 
 
 def _nearby(values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchchan.priors.paths import MAX_PATHS, Paths
-from torchchan.priors.statistics import Pilots
+from torchchan.priors.statistics import Pilots, Profile
 
 # All of these count symbols that have pilots.
 WINDOW = 256
@@ -28,6 +28,7 @@ class History:
         total: Pilot symbols so far, ``[items]``.
         count: Pilot symbols since the channel's statistics last changed, ``[items]``.
         paths: The last fit's delays and powers, padded with zeros, ``[items, 2, MAX_PATHS]``.
+        reach: The span of delays that that fit could tell apart, ``[items]``.
     """
 
     value: np.ndarray
@@ -38,6 +39,7 @@ class History:
     total: np.ndarray
     count: np.ndarray
     paths: np.ndarray
+    reach: np.ndarray
 
     @classmethod
     def empty(cls, items: int, antennas: int, tones: int, dtype: torch.dtype) -> "History":
@@ -52,6 +54,7 @@ class History:
             total=np.zeros(items, np.int64),
             count=np.zeros(items, np.int64),
             paths=np.zeros((items, 2, MAX_PATHS)),
+            reach=np.zeros(items),
         )
 
     def tensors(self) -> dict[str, Tensor]:
@@ -119,13 +122,13 @@ class History:
         gaps = np.diff(self.time[item, self.slots(item)])
         return float(gaps[gaps <= 4 * np.median(gaps)].mean()) if len(gaps) else 1.0
 
-    def last_paths(self, item: int) -> Paths:
+    def profile(self, item: int) -> Profile:
         """Where an item's next fit starts."""
         delay, power = self.paths[item]
-        return Paths(delay[power > 0], power[power > 0])
+        return Profile(Paths(delay[power > 0], power[power > 0]), self.reach[item])
 
-    def keep_paths(self, item: int, paths: Paths) -> None:
-        """Set what ``last_paths`` gives; none if there are too many to refine."""
-        self.paths[item] = 0
-        if len(paths.delay) <= MAX_PATHS:
-            self.paths[item, :, : len(paths.delay)] = paths
+    def keep(self, item: int, profile: Profile) -> None:
+        """Set what ``profile`` gives, with no paths if there are too many to refine."""
+        self.paths[item], self.reach[item] = 0, profile.reach
+        if len(profile.paths.delay) <= MAX_PATHS:
+            self.paths[item, :, : len(profile.paths.delay)] = profile.paths

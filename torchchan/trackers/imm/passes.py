@@ -101,9 +101,9 @@ class Passes:
             stream.meet(value[:, 0], weight[:, 0])
             data = data / stream.offset * _among_pilots(stream)[:, None, None]
             soft = soft_pilots(data, stream.peek(value, weight), gain, self.points, log_prior)
-            # Doubtful decisions would teach false paths, so they teach only in place of pilots.
-            alone = (weight == 0).flatten(1).all(1)[:, None, None, None]
-            lesson = weight + soft.weight * (alone & soft.trusted)
+            # Doubtful decisions would teach false paths, so they teach only where they must.
+            scarce = (weight > 0).sum(-1, True) <= stream.model.rank[:, None, None, None]
+            lesson = weight + soft.weight * (scarce & soft.trusted)
             value, weight = value + soft.value, weight + soft.weight
         (run,) = stream.run(value, weight, lesson)
         return run

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture
 from torchchan.priors.bank import LEVELS_DB, ORDER, bank, mode_prior
-from torchchan.priors.statistics import Pilots, Statistics, Told, learn
+from torchchan.priors.statistics import Pilots, Told, learn
 from torchchan.trackers.imm.history import History
 from torchchan.trackers.imm.model import LANES, Model, copy, rebase, replace, select
 from torchchan.trackers.imm.sweep import Trace, sweep
@@ -238,9 +238,9 @@ class Stream:
     def _fit(self, item: int, pilots: Pilots) -> Model:
         """The model of one item, with an items axis of length 1."""
         gap, shift = self.history.gap(item), self.model.shift[item].item()
-        start = self.history.last_paths(item)
-        found: Statistics = learn(pilots, self.tones[item], start, shift * gap, self.told)
-        self.history.keep_paths(item, found.paths)
+        last = self.history.profile(item)
+        found = learn(pilots, self.tones[item], last, shift * gap, self.told)
+        self.history.keep(item, found.profile)
         snr_db = 10 * np.log10(found.power / (found.noise * gap))
         fields = (
             found.basis,
