@@ -18,6 +18,7 @@ SECTIONS = {
     "growth": ("alone", 1),
     "tracker": ("tracking", 1),
     "sionna": ("tracking", 1),
+    "endurance": ("tracking", 1),
 }
 
 

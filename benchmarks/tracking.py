@@ -58,6 +58,30 @@ def tracker() -> None:
     table([*shape, "Time", "For one antenna's symbol", "Process peak", "NMSE"], rows)
 
 
+def endurance() -> None:
+    """A million symbols of one stream in complex64: 32 subcarriers, Doppler 0.02, SNR 15 dB"""
+    generator, chunk = torch.Generator().manual_seed(0), 2000
+    # Three paths of 256 sinusoids each, which can be evaluated at any time.
+    shifts = 0.02 * torch.rand(256, 3, generator=generator).double().mul(2 * math.pi).cos()
+    gains = torch.randn(256, 3, dtype=torch.complex128, generator=generator) / math.sqrt(3 * 256)
+    ramps = torch.exp(-2j * math.pi * torch.tensor([[0.2], [1.1], [2.7]]) * torch.arange(32) / 32)
+    waves = torch.exp(2j * math.pi * torch.arange(chunk)[:, None, None] * shifts)
+    known, imm, state, errors, rows = torch.arange(32) % 4 == 0, IMMTracker(), None, [], []
+    for begin in range(0, 1_000_000, chunk):
+        taps = (waves * (gains * torch.exp(2j * math.pi * begin * shifts))).sum(1)
+        channel = taps.to(ramps.dtype) @ ramps
+        noise = torch.randn(channel.shape, dtype=channel.dtype, generator=generator)
+        out = imm(channel + 10**-0.75 * noise, known, state)
+        state = out.state
+        errors.append(float((out.channel - channel).abs().square().mean()))
+        if len(errors) == 100:
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+            mean, worst = (10 * math.log10(e) for e in (sum(errors) / 100, max(errors)))
+            rows.append([f"{begin + chunk:,}", f"{mean:.2f}", f"{worst:.2f}", f"{peak:.0f} MB"])
+            errors.clear()
+    table(["Up to symbol", "NMSE (dB)", "Worst 2,000 symbols (dB)", "Process peak"], rows)
+
+
 def sionna() -> None:
     """Slot by slot beside Sionna's LMMSE estimator with the true covariances, at batch 128"""
     from sionna import phy
