@@ -74,14 +74,31 @@ def test_help_lists_the_choices(command):
         ("tables.main.metrics=[bre]", "did you mean 'ber'"),
         ("only=other", "unknown study"),
         ("merge=nowhere", "no multirun.yaml"),
+        ("merge=sweep data=h.npy", "only one of data= and merge="),
+        ("data=", "data= needs a path"),
+        ("variable=h", "needs data=FILE"),
+        ("symbols=1", "raise symbols"),
     ],
 )
 def test_bad_input_gets_a_short_error_and_no_results(command, tmp_path, arguments, cause):
     status, _, message = command(*SMALL, *arguments.split())
     assert status == 1
     assert cause in message
+    assert message.startswith("error: ")
     assert len(message.splitlines()) < 9
     assert not list(tmp_path.rglob("results.*"))
+
+
+def test_an_estimator_that_the_experiment_does_not_use_gets_a_warning(command, monkeypatch):
+    monkeypatch.setattr(experiment, "run_experiment", lambda *_: None)
+    assert "does not use estimator=" in command("experiment=ye", "estimator=ls")[2]
+    assert not command("estimator=ls")[2]
+
+
+def test_the_full_error_is_the_original_one(command, monkeypatch):
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    with pytest.raises(ValueError, match="runs must be at least 1"):
+        command("runs=0")
 
 
 def test_ctrl_c_leaves_earlier_results_whole(command, tmp_path, monkeypatch):

@@ -1,14 +1,18 @@
 """Failures on the command line: a few lines that name the cause, and a non-zero exit."""
 
+import functools
 import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
@@ -39,16 +43,45 @@ def explain(error: BaseException) -> str:
     return "\n".join(lines) or kind
 
 
+class _JobError(BaseException):
+    """Carries a job's error past Hydra, which prints a line of its own for any ``Exception``."""
+
+
+def without_preamble(job: Callable[[DictConfig], None]) -> Callable[[DictConfig], None]:
+    """Hand a single run's error straight to ``short_errors``. A sweep has other jobs to finish."""
+
+    @functools.wraps(job)
+    def guarded(config: DictConfig) -> None:
+        try:
+            job(config)
+        except Exception as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            raise _JobError(error) from error
+
+    return guarded
+
+
+@contextmanager
+def _unwrapped() -> Iterator[None]:
+    try:
+        yield
+    except _JobError as carrier:
+        (error,) = carrier.args
+        raise error from error.__cause__
+
+
 @contextmanager
 def short_errors() -> Iterator[None]:
     """Wrap a command. With ``HYDRA_FULL_ERROR=1`` set, errors keep their traceback."""
     if os.environ.get(_FULL_ERROR) == "1":
-        yield
+        with _unwrapped():
+            yield
         return
     # This makes Hydra pass errors on, where it would print its own traceback and exit.
     os.environ[_FULL_ERROR] = "1"
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwrapped():
             warnings.showwarning = _show_warning
             yield
     except KeyboardInterrupt as interrupt:

@@ -1,14 +1,15 @@
 """``torchchan-evaluate``: run an experiment, or track a recording."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from torchchan.cli.errors import explain, short_errors
+from torchchan.cli.errors import explain, short_errors, without_preamble
 
 
 def main() -> None:
@@ -17,6 +18,7 @@ def main() -> None:
         hydra.main("pkg://torchchan.conf", "evaluate", version_base="1.3")(job)()
 
 
+@without_preamble
 def job(config: DictConfig) -> None:
     """One run, or one job of a sweep."""
     settings = HydraConfig.get()
@@ -35,7 +37,27 @@ def job(config: DictConfig) -> None:
         raise
 
 
+def _check_keys(config: DictConfig) -> None:
+    """A key that the run would pass over must not seem to have had its effect."""
+    for key in ("data", "checkpoint", "merge"):
+        if config[key] == "":
+            raise ValueError(f"{key}= needs a path")
+    if config.merge is not None and config.data is not None:
+        raise ValueError("give only one of data= and merge=")
+    if config.merge is not None or config.data is not None:
+        return
+    given = {override.partition("=")[0] for override in HydraConfig.get().overrides.task}
+    for key in ("variable", "axes", "tones", "align", "parts", "decimal"):
+        if key in given and config[key] is not None:
+            raise ValueError(f"{key}= describes a recording, so it needs data=FILE")
+    if "${estimator" not in str(OmegaConf.to_container(config)):
+        for key in sorted(given & {"estimator", "checkpoint"}):
+            message = f"this experiment has estimators of its own, and does not use {key}="
+            warnings.warn(message, stacklevel=1)
+
+
 def _evaluate(config: DictConfig, output_dir: Path) -> None:
+    _check_keys(config)
     # Imports wait until here so that --help and a mistyped key answer at once.
     if config.checkpoint is not None:
         from torchchan.evaluation.estimators import adopt_checkpoint

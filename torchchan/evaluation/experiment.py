@@ -32,7 +32,10 @@ def run_experiment(config: DictConfig, output_dir: Path | str) -> dict[str, Any]
     messages = Console(stderr=True, highlight=False, markup=False)
     label = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), label)
-    with Progress(*columns, console=messages, transient=True) as progress:
+    progress = Progress(
+        *columns, console=messages, transient=True, disable=not messages.is_terminal
+    )
+    with progress:
         runs = [DictConfig(point.config).runs for point in points]
         task = progress.add_task("", total=sum(runs))
         for place, point in enumerate(points):

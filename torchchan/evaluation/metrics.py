@@ -75,7 +75,9 @@ class Tally:
         symbols = totals.shape[1]
         totals, counts = totals[:, metric.symbols], counts[:, metric.symbols]
         if totals.shape[1] == 0:
-            raise ValueError(f"window {metric.window} holds none of the {symbols} symbols")
+            raise ValueError(
+                f"window {metric.window} holds none of the {symbols} symbols; raise symbols"
+            )
         if metric.delay:
             waited = (totals / counts > metric.threshold).cumsum(1).eq(0).sum(1)  # type: ignore[operator]
             totals, counts = waited[:, None].double(), torch.ones_like(counts[:, :1])

@@ -110,8 +110,8 @@ def _estimator(config: DictConfig, recording: Recording) -> tuple[str, str, Trac
     estimator = build_estimator(config, **options)
     if needs := sorted(set(estimator.inputs.values()) - {"received", "occupied", "known"}):
         raise ValueError(
-            f"{estimator.label} takes {', '.join(needs)} from a simulation, so it cannot track "
-            f"{config.data}; choose estimator=imm"
+            f"{estimator.label} takes {', '.join(map(repr, needs))} from a simulation, so it "
+            f"cannot track {config.data}; choose estimator=imm"
         )
     smooth = bool(config.estimator.get("smooth", False))
     return estimator.label, estimator.told(), Tracking(estimator.tracker, tuple(options), smooth)

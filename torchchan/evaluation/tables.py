@@ -15,6 +15,8 @@ from torchchan.evaluation.metrics import Metric
 from torchchan.evaluation.results import Row
 from torchchan.evaluation.selection import Selection, axis_label, varying
 
+_MOST_LISTED = 4
+
 
 def new_table(title: str = "") -> Table:
     """An empty table in the project's style."""
@@ -112,6 +114,8 @@ def window_label(metric: Metric) -> str:
         return (
             "" if not first else f"last {-first} symbols" if first < 0 else f"from symbol {first}"
         )
+    if end > 0 and end == (first or 0) + 1:
+        return f"symbol {end - 1}"
     return f"symbols {first or 0}–{end - 1}" if end > 0 else f"symbols {first or 0}:{end}"
 
 
@@ -119,6 +123,16 @@ def _number(value: Any) -> str:
     if isinstance(value, list):
         return ", ".join(map(_number, value))
     return f"{value:.3g}" if isinstance(value, float) else "–" if value is None else str(value)
+
+
+def _summary(measured: Any) -> Any:
+    """A claim's values, or their range if there are too many to read."""
+    if not isinstance(measured, list) or len(measured) <= _MOST_LISTED:
+        return measured
+    finite = [value for value in measured if value is not None]
+    span = f"{_number(min(finite))} to {_number(max(finite))}" if finite else "–"
+    lacking = f", {len(measured) - len(finite)} with no value" * (len(finite) < len(measured))
+    return f"{span} ({len(measured)} points{lacking})"
 
 
 def _figure(value: float | None, metric: Metric) -> str:
@@ -137,7 +151,8 @@ def _with_interval(row: Row, name: str, metric: Metric) -> str:
     if math.isclose(low, high):
         # The padding keeps an exact figure in line with those that have an interval.
         return text + "\N{NO-BREAK SPACE}" * 5 * (metric.scale == "db")
-    if metric.statistic != "mean":
+    # A margin of more than 100% would seem to reach below 0.
+    if metric.statistic != "mean" or (metric.scale == "log" and 0 < 2 * value < high - low):
         return f"{text} ({_figure(low, metric)} to {_figure(high, metric)})"
     if metric.scale == "log":
         return f"{text} ±{(high - low) / 2 / value:3.0%}" if value else f"< {high:.1e}"
@@ -152,7 +167,7 @@ def claims_table(claims: Sequence[Row]) -> Group:
     table.add_column("Holds", no_wrap=True)
     verdicts = {True: Text("yes", "green"), False: Text("NO", "bold red"), None: Text("not run")}
     for place, claim in enumerate(claims, 1):
-        cells = (place, claim["claim"], claim["claimed"], claim["measured"])
+        cells = (place, claim["claim"], claim["claimed"], _summary(claim["measured"]))
         table.add_row(*(Text(_number(cell)) for cell in cells), verdicts[claim["holds"]])
         if remark := f"{claim['reason']} {claim['note']}".strip():
             remarks.append(Text(f"{place}. {remark}"))
