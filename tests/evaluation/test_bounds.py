@@ -3,7 +3,8 @@ import torch
 
 from torchchan.channels import FadingChannel
 from torchchan.evaluation.bounds import NoBoundError, wiener_bound
-from torchchan.ofdm import Link, Pilots, ResourceGrid
+from torchchan.ofdm import Link, Pilots
+from torchchan.ofdm.grid import ResourceGrid
 from torchchan.ofdm.modem import steering
 
 

@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 import pytest
 import torch
 
-from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
+from torchchan.filters import (
+    DualHInfinityFilter,
+    DualKalmanFilter,
+    Gaussian,
+    HInfinityFilter,
+    IMMFilter,
+    KalmanFilter,
+    KalmanSmoother,
+)
 
 
 @pytest.fixture(params=["auto", "torch"])
@@ -53,6 +61,11 @@ class Case:
 
     def run(self, kind, backend="auto", **changes):
         case = replace(self, **changes)
+        if kind.startswith("dual"):
+            # These are told no model, and have one back end and a state of their own.
+            dual = DualKalmanFilter(2) if kind == "dual" else DualHInfinityFilter(2, case.theta)
+            state = None if isinstance(case.start, Gaussian) else case.start
+            return dual(case.y, case.H, state=state)
         return case.build(kind)(case.y, case.H, case.noise, case.start, backend=backend)
 
 
@@ -111,9 +124,8 @@ def joint_gaussian():
 def tensors():
     def tensors(result):
         """Every tensor of a result: those over time, then the state's."""
-        state = result.state
-        final = state if isinstance(state, Gaussian) else (*state.modes, state.log_probability)
-        fields = "mean", "variance", "log_likelihood", "mode_probability", "mode_mean"
-        return [v for name in fields if (v := getattr(result, name)) is not None] + list(final)
+        over_time = [value for value in vars(result).values() if torch.is_tensor(value)]
+        parts = (part if isinstance(part, Gaussian) else [part] for part in result.state)
+        return over_time + [value for part in parts for value in part]
 
     return tensors

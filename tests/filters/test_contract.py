@@ -3,6 +3,7 @@
 import cmath
 import copy
 import io
+import itertools
 import math
 
 import pytest
@@ -10,6 +11,13 @@ import torch
 from torch.testing import assert_close
 
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter
+
+DUALS = ["dual", "dual_hinf"]
+with_duals = pytest.mark.parametrize(
+    ("kind", "backend"),
+    [*itertools.product(["kalman", "hinf", "imm", "smoother"], ["auto", "torch"])]
+    + [(kind, "torch") for kind in DUALS],
+)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -22,6 +30,7 @@ def test_kernel_equals_pytorch(draw, kind, dtype, tolerance, tensors, seed):
     assert_close(tensors(case.run(kind)), tensors(case.run(kind, "torch")), **tolerance)
 
 
+@with_duals
 def test_chunks_equal_one_pass_through_a_saved_state(draw, kind, backend, dtype, tensors):
     case = draw(dtype, (3,), steps=21)
     whole, state, evidence = case.run(kind, backend), case.start, []
@@ -36,6 +45,7 @@ def test_chunks_equal_one_pass_through_a_saved_state(draw, kind, backend, dtype,
     assert_close(out.mean, whole.mean[:, 18:])
 
 
+@with_duals
 def test_broadcast_batch_equals_loop(draw, kind, backend, dtype, tolerance, tensors):
     case, other = draw(dtype, (2, 3)), draw(dtype, seed=1)
     F, H, noise = (
@@ -62,6 +72,15 @@ def test_phase_and_scale_carry_through(draw, kind, backend, dtype, tolerance, ga
     assert_close(out.log_likelihood + shift, plain.log_likelihood, **tolerance)
 
 
+@pytest.mark.parametrize("kind", DUALS)
+def test_phase_carries_through_a_dual_filter(draw, kind, dtype, tolerance):
+    """Scale does not, since they start from a guess of unit power."""
+    case, turn = draw(dtype), cmath.exp(1j)
+    plain, out = case.run(kind), case.run(kind, y=turn * case.y)
+    assert_close((out.mean / turn, out.variance), (plain.mean, plain.variance), **tolerance)
+
+
+@with_duals
 def test_only_the_smoother_sees_the_future(draw, kind, backend, dtype):
     case = draw(dtype, missing=0)
     changed = torch.cat([case.y[:4], -case.y[4:]])
@@ -71,6 +90,7 @@ def test_only_the_smoother_sees_the_future(draw, kind, backend, dtype):
 
 @pytest.mark.parametrize(("batch", "steps"), [((0,), 4), ((2,), 0), ((1, 1), 1), ((), 1)])
 @pytest.mark.parametrize("size", [1, 2])
+@with_duals
 def test_empty_and_length_one_axes(draw, kind, backend, dtype, batch, steps, size):
     out = draw(dtype, batch, steps, size, entries=size).run(kind, backend)
     assert out.mean.shape == out.variance.shape == (*batch, steps, size)
@@ -79,6 +99,7 @@ def test_empty_and_length_one_axes(draw, kind, backend, dtype, batch, steps, siz
     assert out.variance.dtype == out.log_likelihood.dtype == dtype.to_real()
 
 
+@with_duals
 def test_any_memory_layout_is_read_and_left_alone(draw, kind, backend, dtype, tolerance, tensors):
     case = draw(dtype, (3,))
     views = {
@@ -101,6 +122,7 @@ def test_expanded_input_equals_its_copy(draw, kind, dtype, tensors):
 
 @pytest.mark.parametrize("entries", [1, 3])
 @pytest.mark.parametrize(("name", "value"), [("y", 1e30), ("H", math.nan), ("H", math.inf)])
+@with_duals
 def test_bad_item_touches_no_other(draw, kind, backend, dtype, tolerance, name, value, entries):
     case = draw(dtype, (3,), entries=entries, missing=0)
     spoiled = getattr(case, name).clone()

@@ -1,4 +1,3 @@
-import io
 import math
 
 import numpy as np
@@ -48,18 +47,6 @@ def test_the_bounded_update_is_the_thesis_recursion():
     np.testing.assert_allclose(updated.covariance, expected, atol=1e-12)
     shift = expected @ A.conj().T @ (y[0, 0].numpy() - A @ x) / 0.5
     np.testing.assert_allclose(updated.mean, x + shift, atol=1e-12)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_chunks_equal_one_pass_through_a_saved_state(kind):
-    _, y, H = observed(2, 12)
-    dual, file = KINDS[kind](), io.BytesIO()
-    assert dual(y[:, :0], H[:0]).mean.shape == (2, 0, 1)
-    torch.save(dual(y[:, :5], H[:5]).state, file)
-    file.seek(0)
-    rest = dual(y[:, 5:], H[5:], state=torch.load(file, weights_only=True))
-    torch.testing.assert_close(rest.mean, dual(y, H).mean[:, 5:])
-    torch.testing.assert_close(rest.mean[1], dual(y[1], H).mean[5:])
 
 
 @pytest.mark.parametrize("kind", KINDS)

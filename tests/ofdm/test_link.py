@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from torchchan.channels import FadingChannel
-from torchchan.ofdm import Link, Pilots, ResourceGrid, equalize, equalize_ici
+from torchchan.ofdm import Link, Pilots, equalize, equalize_ici
+from torchchan.ofdm.grid import ResourceGrid
 
 AWGN = FadingChannel(0.0, k_factor=math.inf)
 DELAYS = [0.0, 1.3, 4.5, 7.9]

@@ -1,4 +1,3 @@
-import io
 import math
 
 import numpy as np
@@ -50,23 +49,6 @@ def irregular():
     keep[0, :2] = keep[1, 4:7] = False
     frame.received[2, 3, ::2] = math.nan
     return frame.received, frame.sent * keep * torch.linspace(0.7, 1.5, 16)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_saved_chunks_equal_one_pass_and_batch_equals_loop(name):
-    (received, known), tracker = irregular(), build(name)
-    whole, state, parts = tracker(received, known), None, []
-    for chunk in (slice(0, 1), slice(1, 1), slice(1, 5), slice(5, 12)):
-        parts.append(tracker(received[:, chunk], known[:, chunk], state))
-        torch.save(parts[-1].state, file := io.BytesIO())
-        state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    alone = [tracker(*item) for item in zip(received, known, strict=True)]
-    for field in ("channel", "variance"):
-        expected = getattr(whole, field)
-        torch.testing.assert_close(torch.cat([getattr(x, field) for x in parts], 1), expected)
-        torch.testing.assert_close(torch.stack([getattr(x, field) for x in alone]), expected)
-    with pytest.raises(ValueError, match="state follows"):
-        tracker(received[:2], known[:2], state)
 
 
 @pytest.mark.parametrize("name", NAMES)

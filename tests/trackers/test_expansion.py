@@ -1,8 +1,5 @@
 """What holds for all the trackers of channels that move within a symbol."""
 
-import io
-import math
-
 import pytest
 import torch
 
@@ -23,49 +20,16 @@ def kind(request):
     return request.param
 
 
-def build(kind, scale=1.0, **options):
+def build(kind, **options):
     if kind == "ici":
         return ICITracker(32, 4, **options)
-    powers = [power * scale**2 for power in PROFILE["powers"]]
     tracker = AshourTracker if kind == "ashour" else BanelliTracker
-    return tracker(32, 4, 0.05, PROFILE["delays"], powers, 0.01 * scale**2, **options)
+    return tracker(32, 4, 0.05, **PROFILE, noise_variance=0.01, **options)
 
 
 def simulate(kind, runs=2, symbols=6, **options):
     link = Link(32, 4, LINKS[kind], domain="time", double=True, **options)
     return link(FadingChannel(0.05, **PROFILE), runs, symbols, torch.Generator().manual_seed(0))
-
-
-def close(actual, expected):
-    torch.testing.assert_close(actual, expected, rtol=0, atol=1e-5)
-
-
-def test_chunks_through_a_saved_state_equal_one_pass(kind):
-    frame, tracker, state, parts = simulate(kind), build(kind), None, []
-    for part in (slice(0, 1), slice(1, 1), slice(1, 4), slice(4, None)):
-        parts.append(tracker(frame.received[:, part], frame.known[part], state))
-        torch.save(parts[-1].state, file := io.BytesIO())
-        state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    whole = tracker(frame.received, frame.known)
-    for field in ("channel", "variance", "ici"):
-        close(torch.cat([getattr(part, field) for part in parts], 1), getattr(whole, field))
-
-
-def test_an_item_is_untouched_by_a_broken_one(kind):
-    frame, tracker = simulate(kind, runs=3), build(kind)
-    received = frame.received.clone()
-    received[1], received[2, 3, 8], received[2, 4] = math.nan, math.inf, 0
-    together = tracker(received, frame.known)
-    assert together.channel.isfinite().all()
-    close(together.channel[0], tracker(received[0], frame.known).channel)
-
-
-def test_a_gain_carries_through_in_single_precision(kind):
-    frame, gain = simulate(kind), 1e-6j
-    scaled = build(kind, abs(gain))((gain * frame.received).to(torch.complex64), frame.known)
-    assert (scaled.channel.dtype, scaled.variance.dtype) == (torch.complex64, torch.float32)
-    plain = build(kind)(frame.received, frame.known).channel
-    torch.testing.assert_close(scaled.channel / gain, plain.to(torch.complex64), rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("cast", [lambda x: x.float(), lambda x: x.to(torch.float64)])

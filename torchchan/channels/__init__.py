@@ -1,7 +1,7 @@
 """Simulated channels: the truth that trackers are scored against."""
 
 from torchchan.channels.autoregressive import AutoregressiveChannel
-from torchchan.channels.doppler import DopplerSchedule, doppler_from_speed
+from torchchan.channels.doppler import doppler_from_speed
 from torchchan.channels.fading import FadingChannel
 from torchchan.channels.profiles import exponential_channel, tdl_channel
 from torchchan.channels.switching import SwitchingBasisChannel
@@ -9,7 +9,6 @@ from torchchan.channels.uwb import UWBChannel
 
 __all__ = [
     "AutoregressiveChannel",
-    "DopplerSchedule",
     "FadingChannel",
     "SwitchingBasisChannel",
     "UWBChannel",

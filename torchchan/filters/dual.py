@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchchan.filters import checks
 from torchchan.filters.beliefs import Gaussian
 from torchchan.filters.parameters import Fixed, Positive
-from torchchan.filters.steps import condition, hedge, matvec, predict
+from torchchan.filters.steps import abs_squared, condition, hedge, kronecker, matvec, predict
 
 
 class DualBelief(NamedTuple):
@@ -66,8 +66,7 @@ class DualResult:
 
 def per_signal(matrix: Tensor, signals: int) -> Tensor:
     """One signal's ``[..., order, order]`` matrix for ``signals`` alike, laid out lag by lag."""
-    identity = torch.eye(signals, device=matrix.device)
-    return (matrix[..., :, None, :, None] * identity[:, None]).flatten(-4, -3).flatten(-2)
+    return kronecker(matrix, torch.eye(signals, device=matrix.device))
 
 
 def bounded_update(
@@ -230,7 +229,7 @@ class DualKalmanFilter(nn.Module):
         # Weights that rise with time let the means forget the first steps' wild models.
         count = belief.steps + heard
         rate = heard * 2 / (count + 2)
-        moved = _power(updated.mean - predicted.mean)[now].mean(-1)
+        moved = abs_squared(updated.mean - predicted.mean)[now].mean(-1)
         expected = (predicted.variance - updated.variance)[now]
         process = belief.process_variance
         process = _averaged(process, process + moved - expected.mean(-1), rate)
@@ -285,10 +284,6 @@ def _level(name: str, value: float, trainable: bool) -> nn.Module:
     return Positive(level) if trainable else Fixed(level, real=True)
 
 
-def _power(value: Tensor) -> Tensor:
-    return value.real.square() + value.imag.square()
-
-
 def _averaged(mean: Tensor, sample: Tensor, rate: Tensor) -> Tensor:
     """A sample of a variance may be negative, so one step takes at most half of the mean away."""
     return torch.maximum(mean + rate * (sample - mean), mean / 2).clamp_min(1e-100)
@@ -301,11 +296,14 @@ def _noise_sample(predicted: Gaussian, y: Tensor, H: Tensor, fallback: Tensor) -
     if entries > signals:
         # What no signal can explain is noise, however wrong the model still is.
         gram = H.mH @ H
-        lift = 1e-12 * _power(H).sum((-2, -1), keepdim=True) + 1e-100
+        lift = 1e-12 * abs_squared(H).sum((-2, -1), keepdim=True) + 1e-100
         gram = gram + lift * torch.eye(signals, device=H.device)
         fit = torch.linalg.solve_ex(gram, matvec(H.mH, innovation)[..., None]).result
-        excess, freedom = _power(innovation - matvec(H, fit[..., 0])), present.sum(-1) - signals
+        excess, freedom = (
+            abs_squared(innovation - matvec(H, fit[..., 0])),
+            present.sum(-1) - signals,
+        )
     else:
         explained = ((H @ predicted.covariance[..., :signals, :signals]) * H.conj()).real.sum(-1)
-        excess, freedom = _power(innovation) - explained, present.sum(-1)
+        excess, freedom = abs_squared(innovation) - explained, present.sum(-1)
     return torch.where(freedom > 0, excess.sum(-1) / freedom.clamp_min(1), fallback)

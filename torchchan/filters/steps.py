@@ -31,7 +31,14 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return left.unsqueeze(-1) * right.conj().unsqueeze(-2)
 
 
-def _power(value: Tensor) -> Tensor:
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    """``left`` ⊗ ``right`` on the last two axes; the others broadcast."""
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return product.flatten(-4, -3).flatten(-2)
+
+
+def abs_squared(value: Tensor) -> Tensor:
+    """|x|², smooth at 0 and with no square root."""
     return (value * value.conj()).real
 
 
@@ -71,7 +78,7 @@ def condition(
     H = torch.where(present.unsqueeze(-1), H, 0)
     noise = torch.where(present, noise, 1)
     entries, wide = y.shape[-1], torch.complex128
-    spread = matvec(_power(H.detach()), belief.variance.detach())
+    spread = matvec(abs_squared(H.detach()), belief.variance.detach())
     sharp = (spread >= _SHARPEST[noise.dtype] / max(entries, 1) * noise.detach()).any()
     if entries == 1 and not sharp:
         belief, surprise = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
@@ -97,7 +104,7 @@ def _condition_on_scalar(
     # Zero but for rounding: subtracting it restores what the line above cancelled.
     excess = matvec(covariance, column) - gain * noise
     covariance = hermitian(covariance - _outer(excess, gain))
-    surprise = total.log() + _power(innovation) / total
+    surprise = total.log() + abs_squared(innovation) / total
     return Gaussian(mean + gain * innovation, covariance), surprise.squeeze(-1)
 
 
@@ -117,13 +124,15 @@ def _condition_root(
     entries = y.split(1, -1), H.unbind(-2), noise.clamp_min(tiny).split(1, -1)
     for value, row, variance in zip(*entries, strict=True):
         seen = matvec(root.mT, row).conj()
-        total = _power(seen).sum(-1, keepdim=True) + variance
+        total = abs_squared(seen).sum(-1, keepdim=True) + variance
         gain, innovation = matvec(root, seen) / total, value - (row * mean).sum(-1, keepdim=True)
         mean = mean + gain * innovation
         root = root - _outer(gain / (1 + variance.sqrt() * total.rsqrt()), seen)
         # An exact observation of what is already certain says nothing.
         informative = total > tiny
-        surprise = surprise + informative * total.log() + informative * _power(innovation) / total
+        surprise = (
+            surprise + informative * total.log() + informative * abs_squared(innovation) / total
+        )
     return Gaussian(mean, hermitian(root @ root.mH)), surprise.squeeze(-1)
 
 
@@ -150,7 +159,7 @@ def _condition_at_once(
     pull = matvec(shrink.mH, matvec(weighted, innovation))
     shift = matvec(covariance, pull)
     # eᴴ S⁻¹ e as a sum of two positive terms, since Woodbury's difference cancels at high SNR.
-    misfit = (_power(innovation - matvec(H, shift)) / noise + noise.log()).sum(-1)
+    misfit = (abs_squared(innovation - matvec(H, shift)) / noise + noise.log()).sum(-1)
     surprise = misfit + (pull.conj() * shift).real.sum(-1) + system.slogdet().logabsdet
     return Gaussian(mean + shift, hermitian(shrink @ covariance)), surprise
 

@@ -2,18 +2,15 @@
 
 from torchchan.ofdm.constellation import Constellation
 from torchchan.ofdm.equalizers import equalize, equalize_ici
-from torchchan.ofdm.grid import Pilots, ResourceGrid
+from torchchan.ofdm.grid import Pilots
 from torchchan.ofdm.link import Frame, Link
-from torchchan.ofdm.modem import Modem
 from torchchan.ofdm.padded import ZeroPaddedLink
 
 __all__ = [
     "Constellation",
     "Frame",
     "Link",
-    "Modem",
     "Pilots",
-    "ResourceGrid",
     "ZeroPaddedLink",
     "equalize",
     "equalize_ici",

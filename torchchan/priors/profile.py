@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from torchchan.channels.fading import per_path
+from torchchan.ofdm.checks import number
 from torchchan.ofdm.modem import steering
+
+
+def told_noise(noise_variance: float, power: float) -> float:
+    """Check a noise variance, and raise it to where a covariance's rounding cannot outweigh it."""
+    return max(number("noise_variance", noise_variance, 0), 1e-10 * power)
 
 
 class KnownProfile:

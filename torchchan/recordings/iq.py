@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchchan.ofdm import Link, Modem, ResourceGrid
+from torchchan.ofdm import Link
+from torchchan.ofdm.grid import ResourceGrid
+from torchchan.ofdm.modem import Modem
 from torchchan.recordings.contents import Contents, check_size, require
 
 SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchchan.filters import Gaussian, Mixture
 from torchchan.filters.steps import matvec
-from torchchan.ofdm import Modem
 from torchchan.ofdm.checks import whole
 from torchchan.ofdm.constellation import points
+from torchchan.ofdm.modem import Modem
 from torchchan.priors.bases import CoefficientModel, legendre_basis, yule_walker
 from torchchan.priors.running import DelayGrid, RunningProfile, Snapshot
 from torchchan.trackers.expansion import bank
@@ -121,7 +121,10 @@ class ICITracker(nn.Module):
                 noise_variance=torch.where(profile.age > 0, profile.noise, 0),
             )
         fields = bank.stored(belief) | {"profile": [*profile], "axes": axes}
-        return call.estimate(basis, _REACH, pack_state("ICITracker", call.shape, **fields))
+        state, modes = pack_state("ICITracker", call.shape, **fields), self.mode_dopplers.shape
+        return call.estimate(
+            basis, _REACH, state, mode_probability=modes, doppler=(), noise_variance=()
+        )
 
     def _take(
         self, cells: Cells, expansion: Expansion, foreseen: Mixture, noise: Tensor

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import number
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 
@@ -73,10 +74,6 @@ def _interpolate(cells: Tensor, weight: Tensor) -> _Lines:
     )
 
 
-def _power(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()
-
-
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return (bottom > 0) * top.clamp_min(0) / torch.where(bottom > 0, bottom, 1)
 
@@ -125,15 +122,15 @@ class _Interpolating(nn.Module):
         order = torch.where(seen > 1, 6, torch.where(seen > 0, 2, 1))
         passed = (count > 1) * (lines.noise_gain + memory["noise_gain"])
         columns = {
-            "noise": (trust * _power(change), 0 * trust, trust * order * lines.bend_noise),
-            "power": (_power(lines.value), lines.noise_gain, torch.ones_like(weight)),
+            "noise": (trust * abs_squared(change), 0 * trust, trust * order * lines.bend_noise),
+            "power": (abs_squared(lines.value), lines.noise_gain, torch.ones_like(weight)),
             "bend": (
-                (lines.bend_span > 0) * _power(lines.bend),
+                (lines.bend_span > 0) * abs_squared(lines.bend),
                 (lines.bend_span > 0) * lines.bend_noise,
                 lines.bend_span,
             ),
-            "slope": (_power(lines.step), lines.step_noise, lines.step_span),
-            "surprise": ((count > 1) * _power(innovation), passed, (passed > 0).to(weight)),
+            "slope": (abs_squared(lines.step), lines.step_noise, lines.step_span),
+            "surprise": ((count > 1) * abs_squared(innovation), passed, (passed > 0).to(weight)),
         }
         sums = torch.stack([x.sum(-1) for term in _TERMS for x in columns[term]], -1)
         return {

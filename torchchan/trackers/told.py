@@ -11,7 +11,7 @@ from torchchan.filters.parameters import Positive
 from torchchan.filters.steps import matvec
 from torchchan.ofdm.checks import number
 from torchchan.priors.fading import tuned_model
-from torchchan.priors.profile import KnownProfile
+from torchchan.priors.profile import KnownProfile, told_noise
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 
 
@@ -26,9 +26,7 @@ class _Told(nn.Module):
         super().__init__()
         self.doppler = number("doppler", doppler, 0)
         self.profile = KnownProfile(delays, powers)
-        # Below this, rounding in the covariance would outweigh the noise.
-        least = 1e-10 * self.profile.power
-        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        self.noise_variance = told_noise(noise_variance, self.profile.power)
 
     def _observe(self, received: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Reduce the cells to the channel's modes, in double precision.
@@ -159,11 +157,11 @@ class KalmanTracker(_Told):
         values = slice(None, None, len(prior) // modes)
         selector = torch.eye(len(prior)).to(basis)[values]
         output_map = (energy / energy.sum()).sqrt()[:, None] * selector
-        H = basis @ selector
+        H, name = basis @ selector, f"KalmanTracker with {modes} modes"
         if state is None:
             mean, covariance = basis.new_zeros(*batch, len(prior)), prior
         else:
-            check_state(state, "KalmanTracker", shape)
+            check_state(state, name, shape)
             mean, covariance = state["mean"], state["covariance"]
 
         means = matched.new_zeros(2, *matched.shape)
@@ -197,5 +195,5 @@ class KalmanTracker(_Told):
 
         prediction, channel = (means @ basis.mT).to(received.dtype)
         before, after = _cell_variance(basis, covariances).to(channel.real.dtype)
-        state = pack_state("KalmanTracker", shape, mean=mean, covariance=belief.covariance)
+        state = pack_state(name, shape, mean=mean, covariance=belief.covariance)
         return Estimate(channel, after.expand(shape), state, prediction, before.expand(shape))

@@ -1,6 +1,5 @@
 """The trackers of Ye, Ramesh and Balaga."""
 
-import io
 import math
 
 import pytest
@@ -37,27 +36,11 @@ def simulate(symbols=12, kind=Link, preamble=3, **link):
     return link(FadingChannel(0.005, DELAYS), 3, symbols, torch.Generator().manual_seed(0))
 
 
-def track(tracker, frame, state=None, during=slice(None), runs=slice(None), received=None):
+def track(tracker, frame, received=None):
     received = frame.occupied if received is None else received
     observes = isinstance(tracker, BalagaTracker | BalagaDualTracker)
-    samples = {"samples": frame.samples[runs, ..., during, :]} if observes else {}
-    return tracker(received[runs, ..., during, :], frame.known[..., during, :], state, **samples)
-
-
-@pytest.mark.parametrize("name", ALL)
-def test_chunks_equal_one_pass_and_a_batch_equals_a_loop(name):
-    tracker, frame, file = ALL[name](), simulate(), io.BytesIO()
-    whole = track(tracker, frame)
-    assert whole.channel.dtype == torch.complex64
-    first = track(tracker, frame, during=slice(5))
-    empty = track(tracker, frame, first.state, slice(5, 5))
-    torch.save(empty.state, file)
-    file.seek(0)
-    rest = track(tracker, frame, torch.load(file, weights_only=True), slice(5, None))
-    for field in ("channel", "variance"):
-        parts = [getattr(part, field) for part in (first, empty, rest)]
-        torch.testing.assert_close(torch.cat(parts, 1), getattr(whole, field))
-    torch.testing.assert_close(track(tracker, frame, runs=1).channel, whole.channel[1])
+    samples = {"samples": frame.samples} if observes else {}
+    return tracker(received, frame.known, **samples)
 
 
 @pytest.mark.parametrize("name", ALL)

@@ -91,8 +91,6 @@ class Call:
         self, expansion: Expansion, foreseen: Gaussian, belief: Gaussian, **fields: Tensor
     ) -> None:
         """Keep one symbol's beliefs and further ``fields`` ``[items, ...]`` of the estimate."""
-        if fields["mode_probability"].shape[-1] == 1:
-            del fields["mode_probability"]
         fields["prediction"], fields["prediction_variance"] = expansion.channel(foreseen)
         fields["channel"], fields["variance"] = expansion.channel(belief)
         fields["coefficients"] = expansion.coefficients(belief.mean)
@@ -101,15 +99,28 @@ class Call:
                 value = value.to(self.dtype if value.is_complex() else self.dtype.to_real())
             self._fields[name].append(value)
 
-    def estimate(self, basis: Tensor, reach: int, state: State) -> ExpansionEstimate:
-        """All that was recorded, with the ICI from ``reach`` neighbours on each side."""
+    def estimate(
+        self, basis: Tensor, reach: int, state: State, **further: tuple[int, ...]
+    ) -> ExpansionEstimate:
+        """All that was recorded, with the ICI from ``reach`` neighbours on each side.
+
+        ``further`` has the trailing axes of the tracker's own fields, which an empty call lacks.
+        """
         fields = {
             name: torch.stack(values, 1).view(*self.shape[:-1], *values[0].shape[1:])
             for name, values in self._fields.items()
-        }
-        if not fields:
-            nothing = basis.new_zeros(*self.shape, basis.shape[-1], dtype=self.dtype)
-            channel = nothing[..., 0]
-            fields = {"coefficients": nothing, "channel": channel, "variance": channel.real}
+        } or self._empty(basis, further)
+        if fields["mode_probability"].shape[-1] == 1:
+            del fields["mode_probability"]
         ici = leakage(basis, fields["coefficients"], reach) if reach else None
         return ExpansionEstimate(state=state, ici=ici, basis=basis.to(self.dtype), **fields)
+
+    def _empty(self, basis: Tensor, further: dict[str, tuple[int, ...]]) -> dict[str, Tensor]:
+        grid = basis.new_zeros(self.shape, dtype=self.dtype)
+        fields = {"channel": grid, "prediction": grid}
+        fields |= dict.fromkeys(("variance", "prediction_variance"), grid.abs())
+        fields["coefficients"] = grid.new_zeros(*self.shape, basis.shape[-1])
+        for name, axes in further.items():
+            dtype = torch.bool if name == "bits" else self.dtype.to_real()
+            fields[name] = grid.new_zeros(*self.shape[:-1], *axes, dtype=dtype)
+        return fields

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian
+from torchchan.filters.steps import kronecker
 from torchchan.ofdm.modem import steering
 
 
 def per_tap(block: Tensor, taps: Tensor | int) -> Tensor:
     """``taps`` ⊗ ``block`` on the last two axes; a number stands for the identity of that size."""
     outer = torch.eye(taps, device=block.device) if isinstance(taps, int) else taps
-    product = outer[..., :, None, :, None] * block[..., None, :, None, :]
-    return product.flatten(-4, -3).flatten(-2)
+    return kronecker(outer, block)
 
 
 def path_shapes(delays: Tensor, powers: Tensor, subcarriers: int) -> Tensor:

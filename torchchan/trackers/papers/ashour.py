@@ -9,9 +9,11 @@ from torchchan.channels.fading import per_path
 from torchchan.channels.switching import per_basis, per_term
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import matvec
-from torchchan.ofdm import Constellation, Modem
-from torchchan.ofdm.checks import number, whole
+from torchchan.ofdm import Constellation
+from torchchan.ofdm.checks import whole
+from torchchan.ofdm.modem import Modem
 from torchchan.priors.bases import exponential_basis, independent_terms, yule_walker
+from torchchan.priors.profile import told_noise
 from torchchan.trackers.expansion import bank
 from torchchan.trackers.expansion.call import Call, Cells, ExpansionEstimate
 from torchchan.trackers.expansion.detection import equalized
@@ -69,8 +71,7 @@ class AshourTracker(nn.Module):
         self.constellation = Constellation(constellation)
         self.forecast, self.preamble = forecast, whole("preamble", preamble)
         paths = per_path(delays, powers)
-        least = 1e-10 * paths[1].sum().item()
-        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        self.noise_variance = told_noise(noise_variance, paths[1].sum().item())
         bases, dopplers = per_basis(frequencies), bank.per_mode(doppler)
         (modes, terms), taps = bases.shape, len(paths[0])
         if len(dopplers) not in (1, modes):
@@ -154,7 +155,10 @@ class AshourTracker(nn.Module):
                 expansion, forecast, in_union(found), mode_probability=probability, bits=bits
             )
         state = pack_state("AshourTracker", call.shape, **bank.stored(belief), age=age)
-        return call.estimate(expansion.basis, self._reach, state)
+        labels = self.subcarriers, self.constellation.bits
+        return call.estimate(
+            expansion.basis, self._reach, state, mode_probability=(len(prior),), bits=labels
+        )
 
     @torch.no_grad()
     def _decide(self, cells: Cells, expansion: Expansion, belief: Gaussian) -> Tensor:

@@ -16,8 +16,9 @@ from torchchan.filters.dual import (
     bounded_update,
     per_signal,
 )
-from torchchan.ofdm import Modem
 from torchchan.ofdm.checks import number, whole
+from torchchan.ofdm.modem import Modem
+from torchchan.priors.profile import told_noise
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
     Decider,
@@ -105,6 +106,8 @@ class _PrefixTracker(nn.Module):
         observed = torch.as_tensor(samples)[..., :used].to(cells)
         is_data = present & (known == 0)
         filter_ = steps(cells)
+        order = filter_.taps(filter_.start).mean.shape[-1] // taps
+        owner = f"{name} with {taps} taps of order {order}"
         if state is None:
             if is_data[..., :1, :].any():
                 raise ValueError(
@@ -113,10 +116,11 @@ class _PrefixTracker(nn.Module):
                 )
             belief, tail = filter_.start, cells.new_zeros(*batch, taps - 1)
         else:
-            check_state(state, name, cells.shape)
+            check_state(state, owner, cells.shape)
             belief, tail = state["belief"], state["tail"]
 
-        deciding = is_data.movedim(-2, 0).flatten(1).any(-1).tolist()
+        # An FFT refuses an empty batch.
+        deciding = is_data.movedim(-2, 0).flatten(1).any(-1).tolist() if cells.numel() else []
         no_bits = present.new_zeros(self.decide.bits)
         means, covariances, forecasts, decisions, extras = [], [], [], [], []
         for step, decides in enumerate(deciding):
@@ -150,7 +154,7 @@ class _PrefixTracker(nn.Module):
         estimate = {
             "channel": over_time(means, received, taps) @ responses,
             "variance": variance.real.clamp_min(0),
-            "state": pack_state(name, cells.shape, belief=belief, tail=tail.clone()),
+            "state": pack_state(owner, cells.shape, belief=belief, tail=tail.clone()),
             "prediction": over_time(forecasts, received, taps) @ responses,
             "bits": over_time(decisions, present, subcarriers, self.decide.bits),
         }
@@ -195,7 +199,7 @@ class BalagaTracker(_PrefixTracker):
         profile = tap_powers(delays, powers, None)
         super().__init__(len(profile), constellation, whole_symbol, predictive)
         self.power = profile.mean().item()
-        self.noise_variance = max(number("noise_variance", noise_variance, 0), 1e-10 * self.power)
+        self.noise_variance = told_noise(noise_variance, self.power)
         process = Autoregression(doppler, coefficients)
         if process_variance is None:
             process_variance = process.process_variance * self.power
@@ -265,9 +269,7 @@ class BalagaDualTracker(_PrefixTracker):
         trainable: bool = False,
     ) -> None:
         super().__init__(taps, constellation, whole_symbol, predictive)
-        self.noise_variance = noise_variance
-        if noise_variance is not None:
-            self.noise_variance = max(number("noise_variance", noise_variance, 0), 1e-10)
+        self.noise_variance = None if noise_variance is None else told_noise(noise_variance, 1)
         self.filter = (
             DualHInfinityFilter(order, theta, trainable=trainable)
             if number("theta", theta, 0)

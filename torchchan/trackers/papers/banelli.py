@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torchchan import filters
 from torchchan.channels.fading import per_path
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, Mixture
-from torchchan.ofdm import Modem
 from torchchan.ofdm.checks import number, whole
+from torchchan.ofdm.modem import Modem
 from torchchan.priors.bases import band_window, exponential_basis, orthonormal, yule_walker
+from torchchan.priors.profile import told_noise
 from torchchan.trackers.expansion import bank
 from torchchan.trackers.expansion.call import Call, Cells, ExpansionEstimate
 from torchchan.trackers.expansion.model import Expansion, path_shapes, per_tap
@@ -88,8 +89,7 @@ class BanelliTracker(nn.Module):
         super().__init__()
         self.subcarriers = Modem(subcarriers, prefix).subcarriers
         paths, dopplers = per_path(delays, powers), bank.per_mode(doppler)
-        least = 1e-10 * paths[1].sum().item()
-        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        self.noise_variance = told_noise(noise_variance, paths[1].sum().item())
         self.forgetting = number("forgetting", forgetting, 0.5, 1)
         if len(dopplers) > 1 and forgetting < 1:
             raise ValueError("several values of doppler are fixed models, so set forgetting=1")
@@ -172,7 +172,9 @@ class BanelliTracker(nn.Module):
                 theta_load=load.amax(-1),
             )
         state = pack_state("BanelliTracker", call.shape, **bank.stored(belief), moments=[*moments])
-        return call.estimate(expansion.basis, self.ici_reach, state)
+        return call.estimate(
+            expansion.basis, self.ici_reach, state, mode_probability=(len(prior),), theta_load=()
+        )
 
     def _check_pilots(self, pilots: Tensor, data: Tensor | None) -> None:
         # Without a map of the data, pilots too close for it to fit between are the only sign.

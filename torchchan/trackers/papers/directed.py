@@ -77,5 +77,5 @@ def over_time(values: list[Tensor], like: Tensor, *shape: int) -> Tensor:
     """Join each symbol's ``[..., *shape]``, in the precision and batch of the cells ``like``."""
     batch = like.shape[:-2]
     if not values:
-        return like.new_zeros(*batch, 0, *shape)
+        return like.new_zeros(*like.shape[:-1], *shape)
     return torch.stack([value.expand((*batch, *shape)) for value in values], len(batch)).to(like)

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from torchchan.channels.fading import MAX_PATHS
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, condition, mix, predict, reweigh
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import number, whole
+from torchchan.priors.profile import told_noise
 from torchchan.priors.walk import balanced_process_noise
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
@@ -43,7 +45,7 @@ def _look(
     The error is on each tap of ``responses``, or on each subcarrier; NaN where nothing was sent.
     Symbols of equal energy on all subcarriers make the taps' looks independent, and exact.
     """
-    error, energy = sent.conj() * (received - sent * channel), (sent * sent.conj()).real
+    error, energy = sent.conj() * (received - sent * channel), abs_squared(sent)
     if responses is not None:
         error, energy = error @ responses.mH, energy.sum(-1, keepdim=True)
     heard = energy > 0
@@ -93,8 +95,7 @@ class RameshTracker(nn.Module):
             raise ValueError(f"modes must list 'static', 'dynamic' or both, got {modes!r}")
         self.decide = Decider(constellation)
         self.powers = profile = tap_powers(delays, powers, taps)
-        least = 1e-10 * profile.sum().item()
-        self.noise_variance = max(number("noise_variance", noise_variance, 0), least)
+        self.noise_variance = told_noise(noise_variance, profile.sum().item())
         kept = scipy.special.j0(2 * math.pi * number("doppler", doppler, 0))
         drift = (1 - kept**2) * profile
         tap_noise = self.noise_variance / whole("subcarriers", subcarriers)
@@ -130,13 +131,14 @@ class RameshTracker(nn.Module):
         Q = torch.stack([member.process_noise() for member in filters], -3).to(cells)
         scale = torch.stack([member.noise_scale() for member in filters]).to(cells.real)
         noise, unit = self.noise_variance * scale[:, None], cells.new_ones(1, 1)
+        name = f"RameshTracker with {taps} taps and {len(filters)} modes"
         if state is None:
             _check_start(known, present, taps, "RameshTracker")
             mean = cells.new_zeros(*batch, taps, len(filters), 1)
             modes = Gaussian(mean, mean[..., None] + self.powers.to(cells)[:, None, None, None])
             log_probability = cells.real.new_zeros(*batch, 1, len(filters)).log_softmax(-1)
         else:
-            check_state(state, "RameshTracker", shape)
+            check_state(state, name, shape)
             modes = Gaussian(state["mean"], state["covariance"])
             log_probability = state["log_probability"]
 
@@ -145,7 +147,7 @@ class RameshTracker(nn.Module):
             weights, means = log_probability.exp(), modes.mean[..., 0]
             mean = (weights * means).sum(-1)
             apart = means - mean[..., None]
-            spread = modes.variance[..., 0] + (apart * apart.conj()).real
+            spread = modes.variance[..., 0] + abs_squared(apart)
             return mean, (weights * spread).sum((-2, -1))[..., None]
 
         rows: list[list[Tensor]] = [[] for _ in range(6)]
@@ -167,9 +169,7 @@ class RameshTracker(nn.Module):
                 column.append(value)
 
         real = received.real
-        state = pack_state(
-            "RameshTracker", shape, **modes._asdict(), log_probability=log_probability
-        )
+        state = pack_state(name, shape, **modes._asdict(), log_probability=log_probability)
         return DirectedEstimate(
             channel=over_time(rows[0], received, taps) @ responses.to(received),
             variance=over_time(rows[1], real, subcarriers),
@@ -208,13 +208,14 @@ class DirectedRLSTracker(nn.Module):
         *batch, _, subcarriers = shape = cells.shape
         size = self.taps or subcarriers
         responses = None if self.taps is None else tap_responses(size, cells)
+        name = f"DirectedRLSTracker with taps={self.taps}"
         memory: dict[str, Any]
         if state is None:
             _check_start(known, present, size, "DirectedRLSTracker")
-            value = cells.new_zeros(*batch, size)
-            memory = {"value": value, "weight": value.real, "surprise": value.real[..., :1]}
+            value, weight = cells.new_zeros(*batch, size), cells.real.new_zeros(*batch, size)
+            memory = {"value": value, "weight": weight, "surprise": weight[..., :1]}
         else:
-            check_state(state, "DirectedRLSTracker", shape)
+            check_state(state, name, shape)
             memory = state["memory"]
 
         def spread_out(value: Tensor) -> Tensor:
@@ -230,7 +231,7 @@ class DirectedRLSTracker(nn.Module):
             weight = self.forgetting * memory["weight"] + heard * energy
             gain = heard * energy / torch.where(heard, weight, 1)
             # In the steady state half the gain's share of the noise gets through.
-            step = gain * (error * error.conj()).real
+            step = gain * abs_squared(error)
             step = step.mean(-1, keepdim=True) * (self.taps or 1) / 2
             rate = gain.amax(-1, keepdim=True)
             memory = {
@@ -244,7 +245,7 @@ class DirectedRLSTracker(nn.Module):
         return DirectedEstimate(
             channel=over_time(channels[1:], received, subcarriers),
             variance=over_time(variances, received.real, subcarriers),
-            state=pack_state("DirectedRLSTracker", shape, memory=memory),
+            state=pack_state(name, shape, memory=memory),
             prediction=over_time(channels[:-1], received, subcarriers),
             bits=over_time(decisions, present, subcarriers, self.decide.bits),
         )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.filters import Gaussian, KalmanFilter
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import number
 from torchchan.priors.walk import balanced_process_noise
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
@@ -97,9 +98,7 @@ def _moments(series: Tensor, energy: Tensor) -> Tensor:
     series = torch.where(present, series, 0)
     now, last, older = series[..., 2:, :], series[..., 1:-1, :], series[..., :-2, :]
     run = present[..., 2:, :] & present[..., 1:-1, :] & present[..., :-2, :]
-    power, one_step, two_steps = (
-        (part * part.conj()).real for part in (now, now - last, now - older)
-    )
+    power, one_step, two_steps = (abs_squared(part) for part in (now, now - last, now - older))
     terms = (
         present[..., 2:, :],
         power,
@@ -126,6 +125,6 @@ def _model(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     fall = (change.real - noise).maximum(0.01 * noise)
     transition = torch.complex(1 - ratio(fall, power), ratio(change.imag, power))
     transition = transition / (transition.abs() / (1 - 1e-6)).clamp_min(1) * (runs > 0)
-    drift = (1 - (transition * transition.conj()).real) * power
+    drift = (1 - abs_squared(transition)) * power
     process_noise = balanced_process_noise(drift, noise)
     return transition, process_noise, torch.where(runs > 0, ratio(noise * runs, noise_gain), noise)
