@@ -1,6 +1,7 @@
 """A whole training, from a composed config to its checkpoints."""
 
 import logging
+import math
 import re
 import shutil
 import time
@@ -163,11 +164,10 @@ def _trainer_options(config: DictConfig) -> dict[str, Any]:
 
 def _trainer(options: dict[str, Any], keeper: Keeper, done: int) -> Trainer:
     """A Trainer for the steps that remain after ``done``."""
-    if options["max_steps"] >= 0:
-        options["max_steps"] = max(options["max_steps"] - done, 0)
-    epochs = done // options["limit_train_batches"]
-    limit = options["max_epochs"]
-    options["max_epochs"] = -1 if limit in (None, -1) else max(limit - epochs, 0)
+    steps, epochs, length = (options[x] for x in ("max_steps", "max_epochs", "limit_train_batches"))
+    limits = [steps, -1 if epochs is None else epochs * length]
+    left = min((max(limit - done, 0) for limit in limits if limit >= 0), default=-1)
+    options |= {"max_steps": left, "max_epochs": -1 if left < 0 else math.ceil(left / length)}
     several = options["devices"] != 1 or options["num_nodes"] > 1
     if options["strategy"] == "ddp" or (options["strategy"] == "auto" and several):
         # Which parameters a stretch of symbols uses can depend on its pilots.

@@ -16,8 +16,8 @@ defaults:
 
 trained: trained  # holds the output_dir of each training, under its estimator's name
 snr: 10
-symbols: 300
-runs: 16
+symbols: 200
+runs: 8
 link: {burst_rate: 0.0}
 
 estimators:
@@ -42,7 +42,7 @@ studies:
   shipped:
     estimators: [neural_imm, imm]
     metrics: [nmse]
-    set: {snr: [5, 20], symbols: 600, runs: 4}
+    set: {snr: [5, 20], symbols: 400, runs: 3}
     sweep: {channel.doppler: [0.003, 0.08], link.subcarriers: [48, 128]}
 
 tables:

@@ -94,9 +94,9 @@ class GRUTracker(LearnedTracker):
         basis = self.subspace(value.shape[-1]).to(value)
         looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
         # Small inputs keep the network near linear, as the best estimator is.
-        features = torch.cat([looks.real / 4, looks.imag / 4, pilots.heard[..., None]], -1)
+        features = torch.cat([looks.real / 2, looks.imag / 2, pilots.heard[..., None]], -1)
         outputs = self.reader("hidden", features, memory)
-        parts = outputs[..., 2:].chunk(4, -1)
+        parts = (2 * outputs[..., 2:]).chunk(4, -1)
         estimate, forecast = (looks + torch.complex(*pair) for pair in (parts[:2], parts[2:]))
         now, later = (outputs[..., index, None].expand_as(parts[0]) for index in (0, 1))
         before = memory.previous("forecast", forecast * root) / root
