@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from torchchan.cli.evaluate import main
@@ -75,6 +76,8 @@ def test_help_lists_the_choices(command):
         ("only=other", "unknown study"),
         ("merge=nowhere", "no multirun.yaml"),
         ("merge=sweep data=h.npy", "only one of data= and merge="),
+        ("stop=3", "stop.errors and stop.width"),
+        ("estimator=gru", "train it"),
         ("data=", "data= needs a path"),
         ("variable=h", "needs data=FILE"),
         ("symbols=1", "raise symbols"),
@@ -124,6 +127,25 @@ def test_merging_joins_the_jobs_and_lists_those_that_failed(command, tmp_path):
     fast = [row for row in merged["rows"] if row.pop("channel.doppler") == 0.1]
     assert fast == load(tmp_path / "out" / "2")["rows"]
     assert (tmp_path / "merged" / "snr.png").exists()
+
+
+def test_merging_recordings_gives_one_table(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("near", "far"):
+        np.save(name, np.exp(0.1j * len(name) * np.arange(64)).reshape(16, 4))
+    assert command("-m", "estimator=ls", "data=near.npy,far.npy")[0] == 0
+    lines = command("merge=out", folder="merged")[1].splitlines()
+    found = [line.split() for line in lines if " LS " in line]
+    errors = [20 * np.log10(2 * np.sin(turn / 2)) for turn in (1.6, 1.2)]
+    assert found == [["near.npy", "LS", f"{errors[0]:.1f}"], ["far.npy", "LS", f"{errors[1]:.1f}"]]
+
+
+def test_ctrl_c_on_a_recording_promises_no_resuming(command, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("torchchan.evaluation.recording.read_configured", interrupt)
+    assert command("data=h.npy") == (130, "", "interrupted\n")
 
 
 # With more jobs than workers, a joblib worker gets used twice.

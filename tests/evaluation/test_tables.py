@@ -32,9 +32,9 @@ def test_a_claim_over_many_points_shows_their_range(measured, words):
     assert words in printed(claims_table([claim | {"measured": measured}]))
 
 
-@pytest.mark.parametrize(("high", "words"), [(0.15, "±50%"), (0.9, "(5.00e-02 to 9.00e-01)")])
-def test_a_wide_interval_shows_its_ends(high, words):
+@pytest.mark.parametrize(("low", "words"), [(0.06, "±50%"), (0.01, "(1.00e-02 to 1.60e-01)")])
+def test_a_wide_interval_shows_its_ends(low, words):
     row = {"study": "main", "estimator": "LS", "key": "ls", "told": "", "runs": 2}
-    row |= {"ber": 0.1, "ber_low": 0.05, "ber_high": high}
+    row |= {"ber": 0.1, "ber_low": low, "ber_high": 0.16}
     metrics = {"ber": Metric(signal="ber", scale="log")}
     assert words in printed(TableSpec(study="main", metrics=["ber"]).render([row], [], metrics))

@@ -44,7 +44,16 @@ def _check_keys(config: DictConfig) -> None:
             raise ValueError(f"{key}= needs a path")
     if config.merge is not None and config.data is not None:
         raise ValueError("give only one of data= and merge=")
-    if config.merge is not None or config.data is not None:
+    if config.merge is not None:
+        return
+    if (
+        config.checkpoint is None
+        and OmegaConf.select(config, "estimator.subcarriers", default=0) is None
+    ):
+        raise ValueError(
+            f"{config.estimator.label} has no weights yet: train it, then give checkpoint=best.ckpt"
+        )
+    if config.data is not None:
         return
     given = {override.partition("=")[0] for override in HydraConfig.get().overrides.task}
     for key in ("variable", "axes", "tones", "align", "parts", "decimal"):

@@ -128,4 +128,5 @@ class Tally:
         half = stats.t.ppf(1 - tail, runs - 1) * spread
         if metric.scale == "linear":
             return mean, mean - half, mean + half
-        return mean, mean * np.exp(-half / mean), mean * np.exp(half / mean)
+        most = 1.0 if metric.signal == "ber" else math.inf
+        return mean, mean * np.exp(-half / mean), min(mean * np.exp(half / mean), most)

@@ -21,7 +21,7 @@ from torchchan.evaluation.recording_figures import draw_channel, draw_doppler
 from torchchan.evaluation.recording_scores import Scores, hold_row, tracker_row
 from torchchan.evaluation.recording_tracking import Tracking
 from torchchan.evaluation.results import Row, write_results
-from torchchan.evaluation.tables import new_table
+from torchchan.evaluation.tables import scores_table
 from torchchan.recordings import Recording, read
 from torchchan.recordings.iq import SUFFIXES as IQ_SUFFIXES
 from torchchan.recordings.matlab import write_mat
@@ -36,11 +36,6 @@ OUTPUTS = (
     "results.csv",
     "results.json",
 )
-COLUMNS = {
-    "prediction_error": "One-step prediction\nerror (dB)",
-    "nmse": "NMSE against\n'channel' (dB)",
-    "data_error": "Misfit of\n'sent' data (dB)",
-}
 
 
 def read_configured(config: DictConfig) -> Recording:
@@ -145,15 +140,7 @@ def _publish(stage: Path, output_dir: Path) -> None:
 
 
 def _print_report(console: Console, rows: list[Row], scores: Scores, aligned: bool) -> None:
-    table = new_table()
-    keys = [key for key in COLUMNS if any(row.get(key) is not None for row in rows)]
-    table.add_column("Estimator")
-    for key in keys:
-        table.add_column(COLUMNS[key], justify="right")
-    for row in rows:
-        figures = ("–" if row.get(key) is None else f"{row[key]:.1f}" for key in keys)
-        table.add_row(Text(row["estimator"]), *figures)
-    console.print(table)
+    console.print(scores_table(rows))
 
     found = rows[0]
     if found["noise_variance"] is not None:

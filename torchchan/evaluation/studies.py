@@ -130,6 +130,8 @@ def _check_sizes(config: DictConfig) -> None:
     if config.batch is not None:
         whole("batch", config.batch, 1, MAX_RUNS)
     whole("symbols", config.symbols, 1, 2**25)
+    if not OmegaConf.is_dict(config.stop):
+        raise ValueError(f"stop has the keys stop.errors and stop.width, got {config.stop!r}")
     for key, value in config.stop.items():
         if value is not None:
             number(f"stop.{key}", value, 0)

@@ -12,6 +12,7 @@ from torchchan.evaluation.report import Report
 from torchchan.evaluation.results import Row, read_results
 from torchchan.evaluation.selection import varying
 from torchchan.evaluation.studies import plan
+from torchchan.evaluation.tables import scores_table
 
 FAILURE = "error.txt"
 
@@ -56,6 +57,8 @@ def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
     if config.data is not None or "experiment" in swept:
         # These rows share no declared tables or figures.
         config.tables = config.figures = {}
+    if config.data is not None:
+        console.print(scores_table(merged["rows"], columns))
     return Report(config, plan(config)).write(output_dir, merged | {"axes": list(axes)}, console)
 
 

@@ -16,6 +16,11 @@ from torchchan.evaluation.results import Row
 from torchchan.evaluation.selection import Selection, axis_label, varying
 
 _MOST_LISTED = 4
+_SCORES = {
+    "prediction_error": "One-step prediction\nerror (dB)",
+    "nmse": "NMSE against\n'channel' (dB)",
+    "data_error": "Misfit of\n'sent' data (dB)",
+}
 
 
 def new_table(title: str = "") -> Table:
@@ -151,12 +156,26 @@ def _with_interval(row: Row, name: str, metric: Metric) -> str:
     if math.isclose(low, high):
         # The padding keeps an exact figure in line with those that have an interval.
         return text + "\N{NO-BREAK SPACE}" * 5 * (metric.scale == "db")
-    # A margin of more than 100% would seem to reach below 0.
-    if metric.statistic != "mean" or (metric.scale == "log" and 0 < 2 * value < high - low):
+    # So lopsided an interval cannot be read as a margin.
+    if metric.statistic != "mean" or (metric.scale == "log" and 0 < 2 * low < value):
         return f"{text} ({_figure(low, metric)} to {_figure(high, metric)})"
     if metric.scale == "log":
         return f"{text} ±{(high - low) / 2 / value:3.0%}" if value else f"< {high:.1e}"
     return f"{text} ±{(high - low) / 2:{'.1f' if metric.scale == 'db' else '.2g'}}"
+
+
+def scores_table(rows: Sequence[Row], settings: Sequence[str] = ()) -> Table:
+    """The scores on recordings, after a column for each of the rows' ``settings``."""
+    table = new_table()
+    keys = [key for key in _SCORES if any(row.get(key) is not None for row in rows)]
+    for name in (*settings, "Estimator"):
+        table.add_column(Text(name), overflow="fold")
+    for key in keys:
+        table.add_column(_SCORES[key], justify="right")
+    for row in rows:
+        names = (Text(_number(row.get(key))) for key in (*settings, "estimator"))
+        table.add_row(*names, *("–" if row.get(key) is None else f"{row[key]:.1f}" for key in keys))
+    return table
 
 
 def claims_table(claims: Sequence[Row]) -> Group:
