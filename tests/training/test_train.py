@@ -120,6 +120,12 @@ def test_a_papers_tracker_trains_from_its_own_config(command, tmp_path, paper):
     assert list(torchchan.load(tmp_path / "out" / "last.ckpt").parameters())
 
 
+@pytest.mark.parametrize("name", ["neural_imm", "neural_kalman", "neural_hinf", "kalmannet", "gru"])
+def test_each_learned_config_evaluates_as_it_stands(command, name):
+    small = "snr=10", "runs=1", "symbols=8", "~figures.snr", "~figures.time"
+    assert command(f"estimator={name}", *small, main=evaluate.main)[0] == 0
+
+
 @pytest.mark.parametrize("loss", losses.LOSSES)
 def test_each_loss_prefers_the_better_estimate(loss):
     batch = build_frames(composed("mix=fixed", *NEURAL)).training_batch(0, 0)

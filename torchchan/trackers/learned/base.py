@@ -30,10 +30,12 @@ class Track(NamedTuple):
 class LearnedTracker(nn.Module):
     """A tracker in a learned subspace, run in blocks so that its working memory stays flat."""
 
-    def __init__(self, subcarriers: int, rank: int, any_width: bool) -> None:
+    def __init__(self, subcarriers: int | None, rank: int | None, any_width: bool) -> None:
         super().__init__()
         self.any_width = any_width
-        self.subspace = Subspace(subcarriers, rank)
+        self.subspace = Subspace(
+            64 if subcarriers is None else subcarriers, 12 if rank is None else rank
+        )
 
     @torch.no_grad()
     def start_from(self, survey: Survey) -> None:

@@ -26,7 +26,11 @@ class KalmanNetTracker(LearnedTracker):
     """
 
     def __init__(
-        self, subcarriers: int = 64, rank: int = 12, hidden: int = 28, any_width: bool = True
+        self,
+        subcarriers: int | None = None,
+        rank: int | None = None,
+        hidden: int = 28,
+        any_width: bool = True,
     ) -> None:
         super().__init__(subcarriers, rank, any_width)
         self.network = nn.GRUCell(9, whole("hidden", hidden, 1, 1024))
@@ -84,9 +88,14 @@ class GRUTracker(LearnedTracker):
     """
 
     def __init__(
-        self, subcarriers: int = 64, rank: int = 12, hidden: int = 24, any_width: bool = True
+        self,
+        subcarriers: int | None = None,
+        rank: int | None = None,
+        hidden: int = 24,
+        any_width: bool = True,
     ) -> None:
         super().__init__(subcarriers, rank, any_width)
+        rank = self.subspace.rank
         self.reader = Reader(2 * rank + 1, hidden, 4 * rank + 2)
 
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:

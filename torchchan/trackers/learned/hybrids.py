@@ -40,8 +40,8 @@ class NeuralKalmanTracker(LearnedTracker):
     Untrained, it is the Kalman filter of its prior.
 
     Args:
-        subcarriers: The width at which the prior is kept.
-        rank: The directions of the channel that it follows.
+        subcarriers: The width at which the prior is kept; 64 by default.
+        rank: The directions of the channel that it follows; 12 by default.
         order: The poles of each.
         hidden: The size of the network's state.
         any_width: Take grids of other widths, as having the same delays in samples.
@@ -49,14 +49,14 @@ class NeuralKalmanTracker(LearnedTracker):
 
     def __init__(
         self,
-        subcarriers: int = 64,
-        rank: int = 12,
+        subcarriers: int | None = None,
+        rank: int | None = None,
         order: int = 2,
         hidden: int = 24,
         any_width: bool = True,
     ) -> None:
         super().__init__(subcarriers, rank, any_width)
-        self.bank = Bank(1, rank, order)
+        self.bank = Bank(1, self.subspace.rank, order)
         self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))
         self.corrector = Corrector(hidden, 3)
 
@@ -89,15 +89,15 @@ class NeuralHInfinityTracker(NeuralKalmanTracker):
 
     def __init__(
         self,
-        subcarriers: int = 64,
-        rank: int = 12,
+        subcarriers: int | None = None,
+        rank: int | None = None,
         order: int = 2,
         hidden: int = 24,
         any_width: bool = True,
         theta: float = 0.5,
     ) -> None:
         super().__init__(subcarriers, rank, order, hidden, any_width)
-        self.bank = Bank(1, rank, order, number("theta", theta, 0))
+        self.bank = Bank(1, self.subspace.rank, order, number("theta", theta, 0))
 
 
 class NeuralIMMTracker(LearnedTracker):
@@ -109,8 +109,8 @@ class NeuralIMMTracker(LearnedTracker):
     always that tracker's.
 
     Args:
-        subcarriers: The width at which the prior is kept.
-        rank: The directions of the channel that the learned modes follow.
+        subcarriers: The width at which the prior is kept; 64 by default.
+        rank: The directions of the channel that the learned modes follow; 12 by default.
         order: The poles of each; by default 2 to 4, as many as fit in 40 states.
         modes: The learned modes; by default 3, or 1 where even 2 poles pass 40 states.
         hidden: The size of each network's state.
@@ -125,8 +125,8 @@ class NeuralIMMTracker(LearnedTracker):
 
     def __init__(
         self,
-        subcarriers: int = 64,
-        rank: int = 12,
+        subcarriers: int | None = None,
+        rank: int | None = None,
         order: int | None = None,
         modes: int | None = None,
         hidden: int = 24,
@@ -137,6 +137,7 @@ class NeuralIMMTracker(LearnedTracker):
     ) -> None:
         super().__init__(subcarriers, rank, any_width)
         self.parent = IMMTracker(antenna_axes=antenna_axes, align=align)
+        rank = self.subspace.rank
         order = min(max(_STATES // rank, 2), 4) if order is None else order
         self.bank = Bank((3 if 2 * rank <= _STATES else 1) if modes is None else modes, rank, order)
         self.corrector = Corrector(hidden, 1)
