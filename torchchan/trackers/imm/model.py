@@ -101,13 +101,14 @@ def rebase(belief: Mixture, old: Model, new: Model) -> Mixture:
     # Evidence for a mode stands, but modes that the pilots cannot resolve lose their prior.
     change = (new.prior / old.prior).clamp(max=1).log()
     log_probability = (belief.log_probability + change).log_softmax(-1)
-    return Mixture(Gaussian(mean, covariance), log_probability)
+    # The kernel writes into a belief as it lies in memory.
+    return Mixture(Gaussian(mean.contiguous(), covariance.contiguous()), log_probability)
 
 
 def copy(belief: Mixture) -> Mixture:
-    """A belief with memory of its own, and no gradient, for the kernel to overwrite."""
+    """A belief with memory of its own, which may be overwritten."""
     mean, covariance, log_probability = (
-        part.detach().clone(memory_format=torch.contiguous_format) for part in _parts(belief)
+        part.clone(memory_format=torch.contiguous_format) for part in _parts(belief)
     )
     return Mixture(Gaussian(mean, covariance), log_probability)
 
@@ -118,11 +119,10 @@ def select(belief: Mixture, items: Tensor) -> Mixture:
     return Mixture(Gaussian(mean, covariance), log_probability)
 
 
-def replace(belief: Mixture, items: Tensor, new: Mixture) -> Mixture:
-    """The belief with that of some of the items replaced."""
-    pairs = zip(_parts(belief), _parts(new), strict=True)
-    mean, covariance, log_probability = (whole.index_copy(0, items, part) for whole, part in pairs)
-    return Mixture(Gaussian(mean, covariance), log_probability)
+def overwrite(belief: Mixture, items: Tensor, new: Mixture) -> None:
+    """Replace the belief of some of the items, in place."""
+    for whole, part in zip(_parts(belief), _parts(new), strict=True):
+        whole.index_copy_(0, items, part)
 
 
 def _parts(belief: Mixture) -> tuple[Tensor, Tensor, Tensor]:

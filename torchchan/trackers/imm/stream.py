@@ -13,7 +13,7 @@ from torchchan.filters import Gaussian, Mixture
 from torchchan.priors.bank import LEVELS_DB, ORDER, bank, mode_prior
 from torchchan.priors.statistics import Pilots, Told, learn
 from torchchan.trackers.imm.history import History
-from torchchan.trackers.imm.model import LANES, Model, copy, rebase, replace, select
+from torchchan.trackers.imm.model import LANES, Model, copy, overwrite, rebase, select
 from torchchan.trackers.imm.sweep import Trace, sweep
 
 # Symbols to run again when the Doppler spectrum turns out to have moved.
@@ -231,7 +231,7 @@ class Stream:
             self.belief = rebase(self.belief, old, self.model)
         else:
             belief = rebase(select(self.belief, index), old.select(index), new)
-            self.belief = replace(self.belief, index, belief)
+            self._replace(index, belief)
         for item in (old.shift != self.model.shift).nonzero()[:, 0].tolist():
             self._replay(item)
 
@@ -255,6 +255,11 @@ class Stream:
         )
         return Model(*(torch.from_numpy(np.array(field)[None]) for field in fields))
 
+    def _replace(self, items: Tensor, belief: Mixture) -> None:
+        if not self.fused or self.belief is self.borrowed:
+            self.belief = copy(self.belief)
+        overwrite(self.belief, items, belief)
+
     def _replay(self, item: int) -> None:
         """Run an item, which has just lost its belief, over its history again."""
         slots = self.history.slots(item)
@@ -268,7 +273,7 @@ class Stream:
             columns.append(torch.from_numpy(column).to(index.device))
         value, weight = columns
         belief, _ = self._sweep(select(self.belief, index), self.model.select(index), value, weight)
-        self.belief = replace(self.belief, index, belief)
+        self._replace(index, belief)
 
 
 _BELIEF = ("mean", "covariance", "log_probability")
