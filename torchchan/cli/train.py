@@ -8,7 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torchchan.cli.errors import short_errors
+from torchchan.cli.errors import short_errors, without_preamble
 
 # Their trackers need their own links, which are then the default.
 _PAPERS = ("ashour", "balaga", "banelli", "ramesh", "ye")
@@ -20,6 +20,7 @@ def main() -> None:
         hydra.main("pkg://torchchan.conf", "train", version_base="1.3")(job)()
 
 
+@without_preamble
 def job(config: DictConfig) -> None:
     """One training, or one job of a sweep."""
     # Imports wait until here so that --help and a mistyped key answer at once.
