@@ -121,9 +121,10 @@ def test_a_papers_tracker_trains_from_its_own_config(command, tmp_path, paper):
 
 
 @pytest.mark.parametrize("name", ["neural_imm", "neural_kalman", "neural_hinf", "kalmannet", "gru"])
-def test_each_learned_config_evaluates_as_it_stands(command, name):
+def test_only_the_shipped_tracker_evaluates_without_a_training(command, name):
     small = "snr=10", "runs=1", "symbols=8", "~figures.snr", "~figures.time"
-    assert command(f"estimator={name}", *small, main=evaluate.main)[0] == 0
+    status, printed = command(f"estimator={name}", *small, main=evaluate.main)
+    assert status == 0 if name == "neural_imm" else "no weights yet" in printed
 
 
 @pytest.mark.parametrize("loss", losses.LOSSES)

@@ -49,6 +49,7 @@ def _check_keys(config: DictConfig) -> None:
     if (
         config.checkpoint is None
         and OmegaConf.select(config, "estimator.subcarriers", default=0) is None
+        and not config.estimator.get("pretrained")
     ):
         raise ValueError(
             f"{config.estimator.label} has no weights yet: train it, then give checkpoint=best.ckpt"

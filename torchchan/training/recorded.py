@@ -77,6 +77,11 @@ class RecordedFrames(Frames):
                 f"symbols at share={share:g} and held_out={config.held_out:g}"
             )
         self.all = during(self.all, 0, self.end)
+        later = during(_select(self.all, list(self.validation)), self.begin, self.end)
+        if not pilot_cells(**later["inputs"])[1].any():
+            raise ValueError(
+                f"{config.data}: the part that validates has no pilots; raise held_out"
+            )
         self.description = "\n  ".join([f"{config.data}: {parts} validate", *recording.notes])
 
     def training_batch(self, step: int, rank: int) -> Batch:
