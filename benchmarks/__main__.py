@@ -1,4 +1,4 @@
-"""Time the filters and the tracker, and print Markdown tables. Needs Linux and the ``bench`` extra."""
+"""Time the filters and the tracker, and print Markdown. Needs Linux and the ``bench`` extra."""
 
 import argparse
 import importlib

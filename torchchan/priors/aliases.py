@@ -10,11 +10,11 @@ def regular_pilots(weight: np.ndarray) -> np.ndarray:
 
     Beside a steady comb, a preamble's tones would be nearly all estimate and hardly any pilot.
     """
-    sent = (weight > 0).any(1)
-    steady = sent.all(0)
+    sent = np.asarray((weight > 0).any(1))
+    steady = np.asarray(sent.all(0))
     if sent[:, steady].sum() > 0.35 * sent.sum() and sent[:, ~steady].any(1).mean() < 0.3:
         return steady
-    return sent[-max(len(sent) // 2, 4) :].any(0)
+    return np.asarray(sent[-max(len(sent) // 2, 4) :].any(0))
 
 
 def widest_comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]:

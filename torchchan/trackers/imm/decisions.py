@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchchan.filters.steps import abs_squared
 from torchchan.trackers.imm.stream import Track
 
 # Neighbouring cells over which the worth of the decisions is averaged.
@@ -48,17 +49,17 @@ def soft_pilots(
     if log_prior is None:
         log_prior = points.real.new_zeros(len(points) - 1)
     log_prior = functional.pad(log_prior.log_softmax(-1), (0, 1), value=math.log(_EMPTY))
-    noise, energy = track.noise[..., None], _power(points)
+    noise, energy = track.noise[..., None], abs_squared(points)
     error = received[..., None] - track.channel[..., None] * points
     spread = (noise / gain)[..., None] + track.variance[..., None] * energy
     # All antennas hear the same symbol.
-    log_likelihood = (-(_power(error) / spread + spread.log()) * data[..., None]).sum(2, True)
+    log_likelihood = (-(abs_squared(error) / spread + spread.log()) * data[..., None]).sum(2, True)
     probability = (log_likelihood + log_prior).softmax(-1) * data[..., None]
 
     scores = error * (points.conj() / spread)
     score = (probability * scores).sum(-1)
     # Of the information that known symbols would give, the part that the doubt about them leaves.
-    kept, whole = _power(score), (probability * _power(scores)).sum(-1) + 1e-300
+    kept, whole = abs_squared(score), (probability * abs_squared(scores)).sum(-1) + 1e-300
     sure = _nearby(kept) / _nearby(whole)
     overall = kept.sum((2, 3), True) / whole.sum((2, 3), True)
     information = (probability * energy / spread).sum(-1) * sure
@@ -74,7 +75,3 @@ def soft_pilots(
 def _nearby(values: Tensor) -> Tensor:
     rows = values.reshape(-1, 1, values.shape[-1])
     return functional.avg_pool1d(rows, _NEIGHBOURS, 1, _NEIGHBOURS // 2).view(values.shape)
-
-
-def _power(value: Tensor) -> Tensor:
-    return value.real.square() + value.imag.square()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture
+from torchchan.filters.steps import abs_squared
 from torchchan.priors.bank import bank
 from torchchan.priors.fading import FadingModel
 
@@ -69,7 +70,7 @@ class Model(NamedTuple):
         """From ``[items, symbols, antennas, rank]`` to ``[items, symbols, antennas, tones]``."""
         basis = self.basis.mT
         channel = gain.flatten(1, 2) @ basis
-        spread = variance.flatten(1, 2) @ (basis.real.square() + basis.imag.square())
+        spread = variance.flatten(1, 2) @ abs_squared(basis)
         shape = (*gain.shape[:-1], basis.shape[-1])
         return channel.view(shape), (spread + self.residue[:, None]).view(shape)
 

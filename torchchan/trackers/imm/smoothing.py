@@ -5,7 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchchan.filters import Gaussian, Mixture, backends
+from torchchan.filters import Gaussian, Mixture, backends, recursion
 from torchchan.filters.problem import Problem
 from torchchan.priors.bank import ORDER, bank
 from torchchan.trackers.imm.model import Model, rebase
@@ -34,7 +34,8 @@ def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Tra
         belief, value = rebase(belief, old, model), torch.cat([run.value for run in runs], 1)
         trace = stream.trial(belief, value, weight)
     probability = _smooth_probability(trace.log_probability.exp(), model.prior)
-    channel, variance = model.cells(*_smooth_gains(belief, model, trace, probability.argmax(-1)))
+    gains = _smooth_gains(belief, model, trace, probability.argmax(-1), stream.fused)
+    channel, variance = model.cells(*gains)
 
     # Where the delay profile has changed since, the latest model fits worse than the one then.
     heard = (weight > 0).any(-1)
@@ -59,7 +60,7 @@ def _smooth_probability(filtered: Tensor, prior: Tensor) -> Tensor:
 
 
 def _smooth_gains(
-    belief: Mixture, model: Model, trace: Trace, mode: Tensor
+    belief: Mixture, model: Model, trace: Trace, mode: Tensor, fused: bool
 ) -> tuple[Tensor, Tensor]:
     """Smooth each gain, scaled to unit power, along its item's likeliest ``mode`` by symbol."""
     gains, variances = trace.gain.clone(), trace.variance.clone()
@@ -91,7 +92,7 @@ def _smooth_gains(
             bound=None,
             whitening=None,
         )
-        out = backends.run(problem, smooth=True)
+        out = (backends.run if fused else recursion.run)(problem, smooth=True)
         gains[where], variances[where] = out.mean[..., 0] * size, out.variance[..., 0] * power
     return gains, variances
 

@@ -20,6 +20,8 @@ from torchchan.trackers.imm.sweep import Trace, sweep
 _REPLAY = 1024
 # The longest sweep, which bounds the memory of a long stretch without pilots.
 _LONGEST = 256
+_BELIEF = ("mean", "covariance", "log_probability")
+STATE_FIELDS = (*_BELIEF, "model", "history", "offset", "time")
 
 
 class Track(NamedTuple):
@@ -274,9 +276,6 @@ class Stream:
         value, weight = columns
         belief, _ = self._sweep(select(self.belief, index), self.model.select(index), value, weight)
         self._replace(index, belief)
-
-
-_BELIEF = ("mean", "covariance", "log_probability")
 
 
 @torch.no_grad()

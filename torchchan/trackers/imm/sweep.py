@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture, condition, merge, mix, predict, reweigh
+from torchchan.filters.steps import abs_squared
 from torchchan.priors.bank import ORDER, bank
 from torchchan.priors.statistics import LEAST_NOISE
 from torchchan.trackers.imm.model import Model
@@ -146,8 +147,8 @@ def _symbol_noise(
     fit, remains = _solve(gram, matched, usual, torch.zeros_like(matched), power)
     pilots = (weights > 0).sum(-1)
     freedom = pilots - (1 - remains).sum(-1)
-    residual = (weights * _power(cells - fit @ model.basis.mT)).sum(-1)
-    energy = (weights * _power(cells)).sum(-1)
+    residual = (weights * abs_squared(cells - fit @ model.basis.mT)).sum(-1)
+    energy = (weights * abs_squared(cells)).sum(-1)
     expected = (gram.diagonal(0, -2, -1).real * power).sum(-1) + pilots * usual
     least = LEAST_NOISE * expected / pilots.clamp_min(1)
     ratio = (residual / freedom.clamp_min(0.5)).maximum(least).clamp_min(1e-300) / usual
@@ -160,8 +161,4 @@ def _log_likelihood(observation: Tensor, noise: Tensor, mean: Tensor, variance: 
     """Of observations ``[items, antennas, rank]`` under several hypotheses, less a constant."""
     present, total = observation.isfinite()[..., None], variance + noise[..., None]
     error = torch.where(present, observation[..., None], 0) - mean
-    return -((total.log() + _power(error) / total) * present).sum((1, 2))
-
-
-def _power(value: Tensor) -> Tensor:
-    return value.real.square() + value.imag.square()
+    return -((total.log() + abs_squared(error) / total) * present).sum((1, 2))

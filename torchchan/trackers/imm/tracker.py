@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.channels.fading import per_path
-from torchchan.ofdm.checks import number
+from torchchan.ofdm.checks import number, whole
 from torchchan.ofdm.constellation import points
 from torchchan.priors.bank import bank
 from torchchan.priors.statistics import Told
 from torchchan.trackers.imm.layout import Layout
 from torchchan.trackers.imm.passes import Cells, Passes
-from torchchan.trackers.imm.stream import Stream, Track
+from torchchan.trackers.imm.stream import STATE_FIELDS, Stream, Track
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 
 
@@ -34,7 +34,7 @@ class IMMTracker(nn.Module):
             ``received`` has length 1 and only ``known`` varies, are tracked each by itself.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
         align: Each symbol has its own gain, phase and timing offset, as in Wi-Fi logs. They are
-            found, taken off for tracking, and put back in the results.
+            found, taken off for tracking, and put back in the results, ``prediction`` included.
         doppler: Largest shift times the symbol period, if known. Only strong evidence overrules it.
         noise_variance: E|n|² of one cell, if known.
         delays: Of the paths, if known, in samples; the span of the tones is taken as the FFT size.
@@ -62,11 +62,10 @@ class IMMTracker(nn.Module):
         for name, flag in (("smooth", smooth), ("align", align)):
             if not isinstance(flag, bool):
                 raise TypeError(f"{name} must be True or False, got {flag!r}")
-        if not isinstance(antenna_axes, int) or antenna_axes < 0:
-            raise ValueError(f"antenna_axes must be a whole number from 0 up, got {antenna_axes!r}")
         if powers is not None and delays is None:
             raise ValueError("powers needs the delays that they belong to")
-        self.smooth, self.align, self.antenna_axes = smooth, align, antenna_axes
+        self.smooth, self.align = smooth, align
+        self.antenna_axes = whole("antenna_axes", antenna_axes, 0)
         self.constellation = constellation
         self._points = None if constellation is None else points(constellation, torch.complex128)
         self._tones = None if tones is None else _checked_tones(tones)
@@ -145,7 +144,7 @@ class IMMTracker(nn.Module):
         else:
             stream = Stream.resume(state, value.device, layout.tones, told, fused)
         track = Passes(stream, self.smooth, self.align, self._points).run(cells)
-        fields = {**stream.state(), "antenna_axes": self.antenna_axes, "shared_axes": shared}
+        fields = {**stream.state(), **self._options(), "shared_axes": shared}
         return _estimate(track, layout, pack_state("IMMTracker", shape, **fields))
 
     def predict(self, state: State, steps: int) -> Estimate:
@@ -154,9 +153,8 @@ class IMMTracker(nn.Module):
         The result's state has moved on by as many symbols. With ``align``, the offsets to come
         are unknown, so the forecast has those of the last symbol.
         """
-        if not isinstance(steps, int) or steps < 0:
-            raise ValueError(f"steps must be a whole number from 0 up, got {steps!r}")
-        check_state(state, "IMMTracker")
+        steps = whole("steps", steps, 0)
+        self._check(state)
         *leading, subcarriers = state["grid"]
         dtype, device = state["history"]["value"].dtype, state["mean"].device
         missing = torch.full((*leading, steps, subcarriers), torch.nan, dtype=dtype, device=device)
@@ -176,12 +174,18 @@ class IMMTracker(nn.Module):
             raise ValueError("constellation needs a single stream, but known has several")
         return [axis for axis in range(leading - self.antenna_axes, leading) if axis not in streams]
 
-    def _check(self, state: State, shape: torch.Size) -> None:
+    def _options(self) -> dict[str, object]:
+        """Those on which a state's meaning depends."""
+        tones = None if self._tones is None else self._tones.tolist()
+        return {"antenna_axes": self.antenna_axes, "align": self.align, "tones": tones}
+
+    def _check(self, state: State, shape: torch.Size | None = None) -> None:
         check_state(state, "IMMTracker", shape)
-        if state["antenna_axes"] != self.antenna_axes:
-            raise ValueError(
-                f"state has antenna_axes={state['antenna_axes']}, not {self.antenna_axes}"
-            )
+        if missing := {"shared_axes", *self._options(), *STATE_FIELDS} - state.keys():
+            raise ValueError(f"state is damaged: it lacks {', '.join(sorted(missing))}")
+        for name, value in self._options().items():
+            if state[name] != value:
+                raise ValueError(f"state was made with {name}={state[name]}, not {value}")
 
     def _told_on(self, layout: Layout) -> Told:
         if self._told.delays is None:

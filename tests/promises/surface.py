@@ -1,0 +1,68 @@
+"""Lists what is public. After adding to it, run ``python tests/promises/surface.py``."""
+
+import dataclasses
+import importlib
+import inspect
+from importlib.resources import files
+from pathlib import Path
+
+import yaml
+
+MODULES = ("", ".filters", ".trackers", ".trackers.learned", ".ofdm", ".channels")
+MODULES += (".recordings", ".sionna")
+RECORD = Path(__file__).with_name("surface.txt")
+
+
+def arguments(name, function):
+    """A line for each argument, with its place if it may be given by position."""
+    yield name
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for place, parameter in enumerate(parameters):
+        where = f"{place}:" if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else ""
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        yield f"{name}({where}{parameter.name}{default})"
+
+
+def names():
+    for suffix in MODULES:
+        module = importlib.import_module(f"torchchan{suffix}")
+        for short in module.__all__:
+            name, value = f"{module.__name__}.{short}", getattr(module, short)
+            yield from arguments(name, value) if callable(value) else [name]
+            if dataclasses.is_dataclass(value):
+                yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
+            for method in ("forward", "predict", "reset", "restore"):
+                if inspect.isclass(value) and inspect.isfunction(getattr(value, method, None)):
+                    yield from arguments(f"{name}.{method}", getattr(value, method))
+
+
+def keys(prefix, node):
+    for key, value in node.items():
+        if key not in ("defaults", "hydra", "_target_"):
+            yield f"{prefix}{key}"
+            if isinstance(value, dict):
+                yield from keys(f"{prefix}{key}.", value)
+
+
+def config_keys():
+    root = Path(str(files("torchchan.conf")))
+    for path in sorted(root.rglob("*.yaml")):
+        name = path.relative_to(root).with_suffix("").as_posix()
+        if not name.startswith("hydra/"):
+            yield f"conf {name}"
+            # An experiment is promised by name; its studies and tables may be rearranged.
+            if not name.startswith("experiment/"):
+                yield from keys(f"conf {name} ", yaml.safe_load(path.read_text()) or {})
+
+
+def surface():
+    return {*names(), *config_keys()}
+
+
+def recorded():
+    return set(RECORD.read_text().splitlines())
+
+
+if __name__ == "__main__":
+    kept = recorded() if RECORD.exists() else set()
+    RECORD.write_text("\n".join(sorted(kept | surface())) + "\n")
