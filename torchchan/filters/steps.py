@@ -269,7 +269,11 @@ def smooth(
     correlation, scale = _correlation(predicted, precision.tiny / precision.eps)
     inverse = torch.linalg.pinv(correlation, rtol=4 * precision.eps, hermitian=True)
     inverse = inverse * _outer(scale, scale)
-    gain = ((filtered.covariance @ transition.mH).to(inverse.dtype) @ inverse).to(transition.dtype)
+    cross = (filtered.covariance @ transition.mH).to(inverse.dtype)
+    gain = cross @ inverse
+    # Multiplying by an ill-conditioned inverse leaves a residual that a solver would not.
+    gain = gain + (cross - gain @ predicted.covariance.to(inverse.dtype)) @ inverse
+    gain = gain.to(transition.dtype)
     kept = torch.eye(gain.shape[-1], dtype=gain.dtype, device=gain.device) - gain @ transition
     covariance = kept @ filtered.covariance @ kept.mH
     covariance = covariance + gain @ (process_noise + later.covariance) @ gain.mH
