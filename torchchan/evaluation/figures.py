@@ -195,8 +195,10 @@ def _against_sweep(
     if panel.x_log:
         plot.set_xscale("log")
         _plain_ticks(plot.xaxis)
-    elif numeric and len(ticks := sorted({row[x] for row in rows})) <= 9 and x == "snr":
-        plot.set_xticks(ticks)
+    few = numeric and len(ticks := sorted({row[x] for row in rows})) <= 9
+    if few and (panel.x_log or x == "snr"):
+        plot.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        plot.set_xticks([], minor=True)
     fixed = _setting(rows[0], [axis for axis in axes if axis not in moving and axis != x])
     title = ", ".join(filter(None, [window_label(metrics[panel.metrics[0]]), fixed]))
     return axis_label(x), title[:1].upper() + title[1:]
