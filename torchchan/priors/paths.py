@@ -2,8 +2,8 @@
 
 The snapshots have covariance C = I + Σ power · a aᴴ, where a is a path's phase ramp across the
 subcarriers. Paths are added where they raise the likelihood, moved off any grid by Fisher scoring,
-and dropped when they stop paying. A grid would cost up to 2 dB: two grid points stand in for each
-true path, and the tracker has to follow both.
+and dropped when they stop paying. On a grid, two points would stand in for each
+true path, and the tracker would have to follow both.
 """
 
 from typing import NamedTuple
@@ -72,7 +72,8 @@ class _Fit(NamedTuple):
     ramps: np.ndarray  # Bᴴ C⁻¹ B, [2 paths, 2 paths]
     match: np.ndarray  # Bᴴ C⁻¹ Y, [2 paths, snapshots]
 
-    def __len__(self) -> int:
+    @property
+    def size(self) -> int:
         return len(self.paths.delay)
 
 
@@ -105,14 +106,14 @@ class _Problem:
             if lowered:
                 fit = self.evaluate(fit.paths)
             new = self.discover(fit)
-            if len(fit) + len(new.delay) > MAX_PATHS:
+            if fit.size + len(new.delay) > MAX_PATHS:
                 return -np.inf, self.on_grid()
             if len(new.delay):
                 fit = self.evaluate(Paths(*map(np.concatenate, zip(fit.paths, new, strict=True))))
             elif not lowered:
                 break
-        information = 2 * self.count * fit.paths.power * fit.ramps.diagonal()[len(fit) :].real
-        price = self.snapshots.size * np.log(self.noise) + EVIDENCE_ALONE * len(fit)
+        information = 2 * self.count * fit.paths.power * fit.ramps.diagonal()[fit.size :].real
+        price = self.snapshots.size * np.log(self.noise) + EVIDENCE_ALONE * fit.size
         found = PathFit(fit.paths, 1 / np.maximum(information, 1e-30), self.noise)
         return fit.log_likelihood - price, found
 
@@ -143,7 +144,7 @@ class _Problem:
         """Move and prune the paths until the likelihood stops rising."""
         damping = 0.01
         for _ in range(MAX_STEPS):
-            if not len(fit):
+            if not fit.size:
                 break
             moved = self.evaluate(self._score(fit, damping))
             rise = moved.log_likelihood - fit.log_likelihood
@@ -157,7 +158,7 @@ class _Problem:
 
     def _score(self, fit: _Fit, damping: float) -> Paths:
         """One damped Fisher scoring step on the powers and delays."""
-        size, (delay, power) = len(fit), fit.paths
+        size, (delay, power) = fit.size, fit.paths
         weighted = fit.ramps * np.tile(np.sqrt(np.outer(power, power)), (2, 2))
         plain, cross, slope = weighted[:size, :size], weighted[:size, size:], weighted[size:, size:]
         seen = (fit.match[:size] * fit.match.conj().reshape(2, size, -1)).real.mean(-1) * power
@@ -177,7 +178,7 @@ class _Problem:
         )
 
     def _worth_keeping(self, fit: _Fit) -> np.ndarray:
-        size, (delay, power) = len(fit), fit.paths
+        size, (delay, power) = fit.size, fit.paths
         unexplained = (fit.posterior.diagonal().real / power).clip(1e-15)
         seen = (np.abs(fit.match[:size]) ** 2).mean(-1) * power
         worth = self.count * (seen / unexplained + np.log(unexplained))
@@ -195,8 +196,8 @@ class _Problem:
 
     def lower_noise(self, fit: _Fit) -> bool:
         """Take the residual's variance for the noise if it is clearly less."""
-        fitted = len(fit) - (fit.posterior.diagonal().real / fit.paths.power).sum()
-        freedom = self.count * (len(self.tones) - fitted) - 1.5 * len(fit)
+        fitted = fit.size - (fit.posterior.diagonal().real / fit.paths.power).sum()
+        freedom = self.count * (len(self.tones) - fitted) - 1.5 * fit.size
         if freedom < 2:
             return False
         left = max(_energy(fit.residual) / freedom, self.least_noise)
@@ -208,9 +209,9 @@ class _Problem:
     def discover(self, fit: _Fit) -> Paths:
         """The delays at which one more path would raise the likelihood most."""
         points = fft.next_fast_len(4 * (self.tones.max() + 1))
-        columns = np.zeros((self.count + len(fit), points), complex)
+        columns = np.zeros((self.count + fit.size, points), complex)
         columns[:, self.tones] = (
-            self.gain * np.concatenate([fit.residual, fit.basis[:, : len(fit)]], 1)
+            self.gain * np.concatenate([fit.residual, fit.basis[:, : fit.size]], 1)
         ).T
         scan = fft.ifft(columns, norm="forward", overwrite_x=True) / self.noise
         seen = (scan[: self.count].real ** 2 + scan[: self.count].imag ** 2).mean(0)
@@ -228,7 +229,7 @@ class _Problem:
         strong = peak & (worth > needed) & (ratio > 0.1 * ratio.max())
         for index in sorted(np.flatnonzero(strong).tolist(), key=lambda index: -worth[index]):
             apart = all(6 <= abs(index - other) <= points - 6 for other in chosen)
-            if apart and len(fit) + len(chosen) < len(self.tones):
+            if apart and fit.size + len(chosen) < len(self.tones):
                 chosen.append(index)
         return Paths(np.array(chosen) / points, (ratio[chosen] - 1) / room[chosen])
 

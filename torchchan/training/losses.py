@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.constellation import Constellation
 from torchchan.ofdm.equalizers import equalize
 from torchchan.trackers.interface import Estimate, pilot_cells
-from torchchan.trackers.learned.pilots import energy
 from torchchan.training.batches import Batch
 
 _DECIBELS = 10 / math.log(10)
@@ -26,9 +26,9 @@ def _mean(values: Tensor, counted: Tensor) -> Tensor:
 
 def _relative(guess: Tensor, truth: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """Each cell's squared error over its frame's power, and that power."""
-    power = _mean(weight * energy(truth), weight > 0)
+    power = _mean(weight * abs_squared(truth), weight > 0)
     power = torch.where(power > 0, power, 1)
-    return weight * energy(guess - truth) / power, power
+    return weight * abs_squared(guess - truth) / power, power
 
 
 def _against_truth(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

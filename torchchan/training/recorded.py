@@ -8,12 +8,12 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from torchchan.evaluation.recording import read_configured
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import number, whole
 from torchchan.trackers import IMMTracker
 from torchchan.trackers.interface import pilot_cells
 from torchchan.trackers.learned.alignment import offsets
 from torchchan.trackers.learned.memory import Memory
-from torchchan.trackers.learned.pilots import energy
 from torchchan.training import batches
 from torchchan.training.batches import Batch, Frames, during, join, parent_fields, random_stream
 
@@ -106,7 +106,7 @@ class RecordedFrames(Frames):
         if channel is None:
             smoothed = IMMTracker(smooth=True, **self.options)(**inputs)
             channel = smoothed.channel
-            error = (smoothed.variance.mean(-1) / energy(channel).mean(-1)).nanmedian().item()
+            error = (smoothed.variance.mean(-1) / abs_squared(channel).mean(-1)).nanmedian().item()
         if self.options["align"]:
             weight = pilot_cells(**inputs)[1].flatten(0, -3)
             items = channel.nan_to_num().flatten(0, -3)

@@ -18,8 +18,6 @@ from torchchan.trackers.imm.sweep import Trace, sweep
 
 # Symbols to run again when the Doppler spectrum turns out to have moved.
 _REPLAY = 1024
-# The longest sweep, which bounds the memory of a long stretch without pilots.
-_LONGEST = 256
 _BELIEF = ("mean", "covariance", "log_probability")
 STATE_FIELDS = (*_BELIEF, "model", "history", "offset", "time")
 
@@ -186,8 +184,7 @@ class Stream:
         ``lesson`` is ``weight`` at the cells to learn statistics from, and 0 at the others.
         """
         heard = (lesson > 0).flatten(2).any(-1).cpu().numpy()
-        symbols = heard.shape[1]
-        edges = np.union1d(self.history.pauses(heard), [*range(0, symbols, _LONGEST), symbols])
+        edges = np.union1d(self.history.pauses(heard), [0, heard.shape[1]])
         for begin, end in pairwise(edges):
             cells, weights, pilots = value[:, begin:end], weight[:, begin:end], heard[:, begin:end]
             self.meet(cells[:, 0], lesson[:, begin])

@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from torchchan.filters import Gaussian, HInfinityFilter, KalmanFilter, reweigh
 from torchchan.filters.parameters import Stochastic
-from torchchan.filters.steps import matvec
+from torchchan.filters.steps import abs_squared, matvec
 from torchchan.trackers.learned.base import Track
 from torchchan.trackers.learned.memory import Memory
-from torchchan.trackers.learned.pilots import Pilots, energy
+from torchchan.trackers.learned.pilots import Pilots
 from torchchan.trackers.learned.prior import Dynamics
 
 # Between the errors in a value and in its rate, in a settled second-order tracker. The filters
@@ -79,22 +79,22 @@ class Bank(nn.Module):
         variance = start.variance[:, :, None].expand(-1, items, -1, -1)
         variance = torch.cat([variance, result.variance[:, :, :-1]], 2)
         ahead = matvec(F[..., :rank, :], mean)
-        parts = (energy(F[..., :rank, :]) * variance[..., None, :]).clamp_min(1e-20)
+        parts = (abs_squared(F[..., :rank, :]) * variance[..., None, :]).clamp_min(1e-20)
         kept, gained = parts[..., :rank].sum(-1), parts[..., rank:].sum(-1)
         doubt = kept + gained + 2 * _ERROR_CORRELATION * (kept.sqrt() * gained.sqrt())
 
         before = after = torch.ones_like(doubt[..., :1])
         if self.switching is not None:
-            error = energy(pilots.value - matvec(rows, ahead) / pilots.power.sqrt())
+            error = abs_squared(pilots.value - matvec(rows, ahead) / pilots.power.sqrt())
             # One scale for all modes, so that only their errors are compared.
-            scale = noise + matvec(energy(rows), doubt.mean(0))
+            scale = noise + matvec(abs_squared(rows), doubt.mean(0))
             misfit = (pilots.present * error / scale).sum(-1)
             before, after = self._weigh(name, -self.log_sharpness.exp() * misfit, memory)
 
         def merged(mean: Tensor, variance: Tensor, probability: Tensor) -> tuple[Tensor, Tensor]:
             centre = (probability * mean).sum(0)
-            spread = (probability * (variance * pilots.power + energy(mean - centre))).sum(0)
-            return centre @ basis.mT, spread @ energy(basis).mT
+            spread = (probability * (variance * pilots.power + abs_squared(mean - centre))).sum(0)
+            return centre @ basis.mT, spread @ abs_squared(basis).mT
 
         now = merged(result.mean[..., :rank], result.variance[..., :rank], after)
         return Track(*now, *merged(ahead, doubt, before))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchchan.filters.steps import abs_squared
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 from torchchan.trackers.learned.memory import BLOCK, Memory
-from torchchan.trackers.learned.pilots import energy
 from torchchan.trackers.learned.prior import Subspace
 from torchchan.trackers.learned.survey import Survey
 
@@ -24,7 +24,7 @@ class Track(NamedTuple):
 
     def times(self, factor: Tensor) -> "Track":
         """The track of the channel times ``factor``."""
-        return Track(*(x * (factor if x.is_complex() else energy(factor)) for x in self))
+        return Track(*(x * (factor if x.is_complex() else abs_squared(factor)) for x in self))
 
 
 class LearnedTracker(nn.Module):

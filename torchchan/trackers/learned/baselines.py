@@ -3,18 +3,19 @@
 import torch
 from torch import Tensor, nn
 
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import whole
 from torchchan.trackers.learned.base import LearnedTracker, Track
 from torchchan.trackers.learned.memory import Memory
 from torchchan.trackers.learned.networks import Reader, bounded, level
-from torchchan.trackers.learned.pilots import Pilots, energy
+from torchchan.trackers.learned.pilots import Pilots
 
 _RIDGE = 0.02
 
 
 def _on_grid(gains: Tensor, log_variance: Tensor, basis: Tensor, pilots: Pilots) -> list[Tensor]:
     """Gains and their log-variances ``[items, symbols, rank]``, relative to the power, as cells."""
-    variance = (bounded(log_variance, 12) - 3).exp() @ energy(basis).mT
+    variance = (bounded(log_variance, 12) - 3).exp() @ abs_squared(basis).mT
     return [gains @ basis.mT * pilots.power.sqrt(), variance * pilots.power]
 
 
@@ -43,8 +44,8 @@ class KalmanNetTracker(LearnedTracker):
         basis = self.subspace(value.shape[-1]).to(value)
         looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
         fitted = (pilots.rows(basis) * looks[..., None, :]).sum(-1)
-        outside = level(pilots.mean(energy(pilots.value - fitted)))[..., None] + 1
-        strength, heard = energy(basis).mean(0), pilots.heard[..., None]
+        outside = level(pilots.mean(abs_squared(pilots.value - fitted)))[..., None] + 1
+        strength, heard = abs_squared(basis).mean(0), pilots.heard[..., None]
         zeros = torch.zeros_like(looks[:, 0])
         forecast, slope, last = memory.get("belief", torch.stack([zeros] * 3)).to(looks)
         hidden = self.head.weight.new_zeros(zeros.numel(), self.network.hidden_size)
@@ -54,17 +55,17 @@ class KalmanNetTracker(LearnedTracker):
         ):
             before, rate = forecast / size, slope / size
             innovation = (look - before) * present
-            both = energy(innovation) + energy(last) + 1e-7
+            both = abs_squared(innovation) + abs_squared(last) + 1e-7
             features = torch.broadcast_tensors(
                 present.to(noise),
                 noise * present,
                 level(strength),
-                (level(energy(innovation) * strength) + 1) * present,
-                level(energy(rate) * strength) + 2,
-                level(energy(before)),
+                (level(abs_squared(innovation) * strength) + 1) * present,
+                level(abs_squared(rate) * strength) + 2,
+                level(abs_squared(before)),
                 2 * (innovation * last.conj()).real / both,
-                2 * (innovation * rate.conj()).real / (both + energy(rate)),
-                2 * (innovation * before.conj()).real / (both + energy(before)),
+                2 * (innovation * rate.conj()).real / (both + abs_squared(rate)),
+                2 * (innovation * before.conj()).real / (both + abs_squared(before)),
             )
             hidden = self.network(torch.stack(features, -1).flatten(0, 1).to(hidden), hidden)
             outputs = self.head(hidden).to(noise).view(*zeros.shape, -1).unbind(-1)

@@ -12,6 +12,7 @@ from importlib.resources import as_file, files
 import torch
 from torch import Tensor, nn
 
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import number
 from torchchan.trackers.imm import IMMTracker
 from torchchan.trackers.interface import Estimate, State, check_state
@@ -21,7 +22,7 @@ from torchchan.trackers.learned.base import LearnedTracker, Track
 from torchchan.trackers.learned.checkpoints import read_checkpoint, restore
 from torchchan.trackers.learned.memory import Memory
 from torchchan.trackers.learned.networks import Corrector, Gate, bounded
-from torchchan.trackers.learned.pilots import Pilots, energy
+from torchchan.trackers.learned.pilots import Pilots
 from torchchan.trackers.learned.survey import Survey
 
 # The filters' time grows with the cube of this.
@@ -186,7 +187,7 @@ class NeuralIMMTracker(LearnedTracker):
             parent, value, weight = (
                 parent.times(1 / factor),
                 value / factor,
-                weight * energy(factor),
+                weight * abs_squared(factor),
             )
         pilots, basis = Pilots.pack(value, weight, memory), self.subspace(value.shape[-1]).to(value)
         cells, symbols = self.corrector(pilots, parent, basis, memory)

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import whole
 from torchchan.trackers.learned.base import Track
 from torchchan.trackers.learned.memory import Memory
-from torchchan.trackers.learned.pilots import Pilots, energy
+from torchchan.trackers.learned.pilots import Pilots
 
 # Keeps features of ordinary signals near the range in which a recurrent network is linear.
 LOG_UNIT = 3.0
@@ -56,7 +57,7 @@ class Corrector(nn.Module):
         heard, root = pilots.heard, pilots.power.sqrt()
         fitted = (pilots.rows(basis) * pilots.project(basis, 1e-3)[..., None, :]).sum(-1)
         guesses = pilots.take(first.prediction), pilots.take(first.channel), fitted
-        errors = [energy(pilots.value - guess) for guess in guesses]
+        errors = [abs_squared(pilots.value - guess) for guess in guesses]
         innovation, residual, outside = (level(pilots.mean(error)) for error in errors)
         usual = memory.average("innovation", innovation, heard, 0.9)
         usual_outside = memory.average("outside", outside, heard, 0.9)
@@ -64,18 +65,18 @@ class Corrector(nn.Module):
         # A filter that lags is corrected the same way twice, and one that chases noise is not.
         update = (first.channel - first.prediction) / root
         earlier = memory.previous("update", update)
-        size = energy(update).mean(-1)
+        size = abs_squared(update).mean(-1)
         agreement = (update * earlier.conj()).real.mean(-1)
-        agreement = 2 * agreement / (size + energy(earlier).mean(-1) + 1e-7)
+        agreement = 2 * agreement / (size + abs_squared(earlier).mean(-1) + 1e-7)
         smooth = memory.previous("channel", first.channel)
-        moved = energy((first.channel - smooth) / root).mean(-1)
-        drift = energy((first.prediction - smooth) / root).mean(-1)
+        moved = abs_squared((first.channel - smooth) / root).mean(-1)
+        drift = abs_squared((first.prediction - smooth) / root).mean(-1)
         when_heard = [
             torch.ones_like(usual),
             innovation - usual,
             outside - usual_outside,
             residual - innovation,
-            level(pilots.mean(energy(pilots.value))),
+            level(pilots.mean(abs_squared(pilots.value))),
             level(size) - usual,
             agreement,
         ]
@@ -107,11 +108,11 @@ class Gate(nn.Module):
         heard, power = pilots.heard, pilots.power[..., 0]
 
         def misfit(grid: Tensor) -> Tensor:
-            return level(pilots.mean(energy(pilots.value - pilots.take(grid))))
+            return level(pilots.mean(abs_squared(pilots.value - pilots.take(grid))))
 
         behind = misfit(learned.prediction) - misfit(parent.prediction)
         lately = memory.average("behind", behind, heard, 0.9)
-        apart = energy((learned.channel - parent.channel) / pilots.power.sqrt()).mean(-1)
+        apart = abs_squared((learned.channel - parent.channel) / pilots.power.sqrt()).mean(-1)
         parent_level, learned_level = (
             level(x.variance.mean(-1) / power) for x in (parent, learned)
         )

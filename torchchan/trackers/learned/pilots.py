@@ -5,15 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.filters.steps import matvec
+from torchchan.filters.steps import abs_squared, matvec
 from torchchan.trackers.learned.memory import Memory
 
 _POWER_DECAY = 0.99
-
-
-def energy(values: Tensor) -> Tensor:
-    """|x|², with a gradient at 0."""
-    return values.real.square() + values.imag.square()
 
 
 class Pilots(NamedTuple):
@@ -52,7 +47,7 @@ class Pilots(NamedTuple):
         column = (~present).argsort(dim=-1, stable=True)[..., :most]
         value, weight, present = (x.take_along_dim(column, -1) for x in (value, weight, present))
         weight = weight / weight.sum(-1, True).clamp_min(1e-30) * present.sum(-1, True)
-        own = (weight * energy(value.to(torch.cdouble))).sum(-1) / present.sum(-1).clamp_min(1)
+        own = (weight * abs_squared(value.to(torch.cdouble))).sum(-1) / present.sum(-1).clamp_min(1)
         level = memory.average("power", own.clamp_min(1e-300).log(), heard, _POWER_DECAY)
         count = memory.total("heard", torch.ones_like(level), heard, _POWER_DECAY)
         power = level.exp().to(weight.dtype)[..., None]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchchan.filters.steps import abs_squared
 from torchchan.trackers.interface import pilot_cells
-from torchchan.trackers.learned.pilots import energy
 
 MOST_RANK = 32
 _PIECE = 64
@@ -51,11 +51,11 @@ class Survey:
         value, weight = pilot_cells(received.to(torch.cdouble), known)
         valid = channel.isfinite()
         channel, present = torch.where(valid, channel, 0).to(torch.cdouble), (weight > 0) & valid
-        power = energy(channel).sum((1, 2), True) / valid.sum((1, 2), True).clamp_min(1)
+        power = abs_squared(channel).sum((1, 2), True) / valid.sum((1, 2), True).clamp_min(1)
         heard = present.any(-1) & (power[..., 0] > 0)
         if not heard.any() or channel.shape[1] < 2:
             raise ValueError("training needs pilots, and frames of at least 2 symbols")
-        misfit = (energy(value - channel) * present / power).sum(-1) / present.sum(-1)
+        misfit = (abs_squared(value - channel) * present / power).sum(-1) / present.sum(-1)
         self.noise = max(misfit[heard].median().item(), 1e-6)
         self.subcarriers = channel.shape[-1]
         self._frames = (channel / power.sqrt())[heard.any(-1)]
@@ -97,7 +97,9 @@ def _spectrum(gains: Tensor) -> tuple[Tensor, Tensor]:
 
     def correlation(lag: int) -> Tensor:
         now, before = gains[..., lag:, :], gains[..., :-lag, :]
-        size = energy(now * (before != 0)).sum((-3, -2)) * energy(before * (now != 0)).sum((-3, -2))
+        size = abs_squared(now * (before != 0)).sum((-3, -2)) * abs_squared(
+            before * (now != 0)
+        ).sum((-3, -2))
         return (now * before.conj()).sum((-3, -2)) / size.sqrt().clamp_min(1e-30)
 
     first = correlation(1)
