@@ -47,13 +47,6 @@ def new_work(pool: Pool, size: int) -> Work:
 
 
 @inlined
-def new_real_work(pool: Pool, size: int) -> Work:
-    """Like ``new_work``, for a real model and covariance, which take a third of the arithmetic."""
-    matrix, vector = real_block(pool, (size, size)), real_block(pool, size)
-    return Work(matrix, real_block(pool, size), vector, complex_block(pool, size))
-
-
-@inlined
 def copy(target: Block, source: Block) -> None:
     """Copy a block of one axis, such as ``vectors(block)``."""
     for i in range(len(target)):
@@ -91,7 +84,7 @@ def set_pair(matrix: Block, i: int, j: int, value: Lanes) -> None:
 def predict(
     mean: Block, covariance: Block, transition: Block, process_noise: Block, work: Work
 ) -> None:
-    """x ← F x and P ← F P Fᴴ + Q. F and Q may be real blocks."""
+    """x ← F x and P ← F P Fᴴ + Q."""
     size, product = len(mean), work.matrix
     for i in range(size):
         work.shift[i] = dot(transition[i], mean)
@@ -100,8 +93,7 @@ def predict(
     for i in range(size):
         mean[i] = work.shift[i]
         for j in range(i + 1):
-            start = zero(product[0, 0]) + process_noise[i, j]
-            set_pair(covariance, i, j, inner(product[i], transition[j], start))
+            set_pair(covariance, i, j, inner(product[i], transition[j], process_noise[i, j]))
 
 
 @lane_function

@@ -119,8 +119,8 @@ def primitive(returns: str, *operators: Any) -> Callable[[Callable[..., Parts]],
     """Make ``emit(builder, *parts) -> parts`` callable on lanes in compiled code.
 
     Args:
-        returns: ``"widest"`` (complex if any argument is), ``"last"`` (complex if the last
-            one is), ``"real"``, ``"mask"`` or ``"number"``.
+        returns: ``"widest"`` (complex if any argument is), ``"real"``, ``"mask"`` or
+            ``"number"``.
         operators: Python operators that it also implements.
     """
 
@@ -133,8 +133,6 @@ def primitive(returns: str, *operators: Any) -> Callable[[Callable[..., Parts]],
             return None
         if returns in ("mask", "number"):
             return MaskType(lanes[0].width) if returns == "mask" else lanes[0].dtype
-        if returns == "last":
-            return lanes[-1]
         return lanes[0].of_kind(returns == "widest" and any(k.is_complex for k in lanes))
 
     def register(emit: Callable[..., Parts]) -> Any:
@@ -284,12 +282,6 @@ def sum_lanes(builder: ir.IRBuilder, a: Parts) -> Parts:
         low = shuffle(builder, total, total, list(range(half)))
         total = builder.fadd(low, shuffle(builder, total, total, list(range(half, 2 * half))))
     return [builder.extract_element(total, ir.IntType(32)(0))]
-
-
-@primitive("last")
-def narrow(builder: ir.IRBuilder, a: Parts, like: Parts) -> Parts:
-    """a, or only its real part if ``like`` is real."""
-    return a[: len(like)]
 
 
 @primitive("real")

@@ -14,7 +14,6 @@ from torchchan.filters.kernels.lanes import (
     conj,
     fma,
     maximum,
-    narrow,
     power,
     real,
     zero,
@@ -44,10 +43,7 @@ def normalise(weights: Block) -> Lanes:
 def merge(
     mean: Block, covariance: Block, means: Block, covariances: Block, weights: Block, work: Work
 ) -> None:
-    """Set ``mean`` and ``covariance`` to the moments of the modes mixed by ``weights``.
-
-    A real covariance gets the real part of the spread between the means.
-    """
+    """Set ``mean`` and ``covariance`` to the moments of the modes mixed by ``weights``."""
     size, offset = len(mean), work.shift
     for i in range(size):
         total = means[0, i] * weights[0]
@@ -64,7 +60,7 @@ def merge(
                 weighted = offset[i] * weight
                 for j in range(i + 1):
                     total = fma(covariances[mode, i, j], weight, covariance[i, j])
-                    covariance[i, j] = narrow(fma(weighted, conj(offset[j]), total), total)
+                    covariance[i, j] = fma(weighted, conj(offset[j]), total)
     for i in range(size):
         covariance[i, i] = real(covariance[i, i])
         for j in range(i):

@@ -61,10 +61,12 @@ class Model(NamedTuple):
         noise = noise[self.level] * self.power[..., None, None, None]
         return FadingModel(transition[self.level][:, None], noise[:, None], self.stationary())
 
-    def stationary(self) -> Tensor:
-        """The covariance of ``fading`` alone."""
+    def stationary(self, antennas: int = 1, share: Tensor | float = 1.0) -> Tensor:
+        """The covariance of ``fading`` for each antenna, times a ``share`` ``[items, rank]``."""
         table = bank().models.covariance.to(self.power.device)
-        return (table[self.level] * self.power[..., None, None, None])[:, None]
+        level = self.level[:, None].expand(-1, antennas, -1)
+        covariance = table.index_select(0, level.flatten()).unflatten(0, level.shape)
+        return covariance.mul_((self.power * share)[:, None, :, None, None, None])
 
     def cells(self, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """From ``[items, symbols, antennas, rank]`` to ``[items, symbols, antennas, tones]``."""
@@ -96,22 +98,14 @@ def rebase(belief: Mixture, old: Model, new: Model) -> Mixture:
 
     mean, covariance = belief.modes
     mean = (rotation[:, None] @ mean.flatten(3)).unflatten(3, mean.shape[3:])
-    shares = rotation.abs().square()[:, None]
-    covariance = (shares @ covariance.flatten(3)).unflatten(3, covariance.shape[3:])
-    covariance.addcmul_(new.stationary(), unseen[:, None, :, None, None, None])
+    # In place, since a batch's covariances are so large that allocating them is most of the work.
+    moved, shares = new.stationary(mean.shape[1], unseen), abs_squared(rotation)
+    for antenna in range(mean.shape[1]):
+        moved[:, antenna].flatten(2).baddbmm_(shares, covariance[:, antenna].flatten(2))
     # Evidence for a mode stands, but modes that the pilots cannot resolve lose their prior.
     change = (new.prior / old.prior).clamp(max=1).log()
     log_probability = (belief.log_probability + change).log_softmax(-1)
-    # The kernel writes into a belief as it lies in memory.
-    return Mixture(Gaussian(mean.contiguous(), covariance.contiguous()), log_probability)
-
-
-def copy(belief: Mixture) -> Mixture:
-    """A belief with memory of its own, which may be overwritten."""
-    mean, covariance, log_probability = (
-        part.clone(memory_format=torch.contiguous_format) for part in _parts(belief)
-    )
-    return Mixture(Gaussian(mean, covariance), log_probability)
+    return Mixture(Gaussian(mean, moved), log_probability)
 
 
 def select(belief: Mixture, items: Tensor) -> Mixture:
@@ -120,10 +114,13 @@ def select(belief: Mixture, items: Tensor) -> Mixture:
     return Mixture(Gaussian(mean, covariance), log_probability)
 
 
-def overwrite(belief: Mixture, items: Tensor, new: Mixture) -> None:
-    """Replace the belief of some of the items, in place."""
-    for whole, part in zip(_parts(belief), _parts(new), strict=True):
-        whole.index_copy_(0, items, part)
+def replace(belief: Mixture, items: Tensor, new: list[Mixture]) -> Mixture:
+    """A belief in which ``items`` have those of ``new``, laid end to end."""
+    mean, covariance, log_probability = (
+        whole.index_copy(0, items, torch.cat(parts))
+        for whole, *parts in zip(*map(_parts, (belief, *new)), strict=True)
+    )
+    return Mixture(Gaussian(mean, covariance), log_probability)
 
 
 def _parts(belief: Mixture) -> tuple[Tensor, Tensor, Tensor]:

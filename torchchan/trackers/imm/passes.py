@@ -73,7 +73,7 @@ class Passes:
                 runs = self._filter(cells.during(begin, begin + BLOCK))
                 yield self._with_offsets(Track.join([run.track for run in runs]), runs)
                 continue
-            starts.append(self.stream.snapshot())
+            starts.append((self.stream.belief, self.stream.model))
             blocks.append(self._filter(cells.during(begin, begin + BLOCK)))
             last = begin + BLOCK >= symbols
             if len(blocks) == 2 or last:

@@ -21,7 +21,7 @@ def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Tra
 
     Args:
         stream: Its model, being the latest, serves for all the symbols.
-        start: Its snapshot from before them.
+        start: Its belief and model from before them.
         runs: The causal pass over them.
     """
     model, (belief, old) = stream.model, start

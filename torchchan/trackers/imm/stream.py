@@ -13,7 +13,7 @@ from torchchan.filters import Gaussian, Mixture
 from torchchan.priors.bank import LEVELS_DB, ORDER, bank, mode_prior
 from torchchan.priors.statistics import Pilots, Told, learn
 from torchchan.trackers.imm.history import History
-from torchchan.trackers.imm.model import LANES, Model, copy, overwrite, rebase, select
+from torchchan.trackers.imm.model import LANES, Model, rebase, replace, select
 from torchchan.trackers.imm.sweep import Trace, sweep
 
 # Symbols to run again when the Doppler spectrum turns out to have moved.
@@ -70,7 +70,6 @@ class Stream:
         tones: The subcarrier index of each column, ``[items, tones]``.
         told: What the user knows.
         fused: Whether to sweep on the CPU kernel, which has no gradient.
-        borrowed: A belief that others hold too, and that the kernel must not overwrite.
     """
 
     belief: Mixture
@@ -81,7 +80,6 @@ class Stream:
     tones: np.ndarray
     told: Told
     fused: bool
-    borrowed: Mixture | None = None
 
     @classmethod
     def start(cls, like: Tensor, tones: np.ndarray, told: Told, fused: bool) -> "Stream":
@@ -104,7 +102,7 @@ class Stream:
         if told.doppler is None:
             # Until a second pilot tells more, hold the first one and do not let it fade.
             prior = 0.1 * prior + 0.9 * (bank().doppler == bank().doppler.min()).to(prior)
-        covariance = model.stationary().repeat(1, antennas, 1, 1, 1, 1)
+        covariance = model.stationary(antennas)
         modes = Gaussian(model.basis.new_zeros(covariance.shape[:-1]), covariance)
         history = History.empty(items, antennas, width, like.dtype)
         return cls(
@@ -126,19 +124,10 @@ class Stream:
         mean, covariance, log_probability = (state[name].to(device) for name in _BELIEF)
         belief = Mixture(Gaussian(mean, covariance), log_probability)
         model = Model(*(state["model"][name].to(device) for name in Model._fields))
-        rings = {name: ring.cpu().clone().numpy() for name, ring in state["history"].items()}
+        rings = {name: ring.cpu().numpy().copy() for name, ring in state["history"].items()}
         _check_sizes(belief, model, tones.shape)
-        return cls(
-            belief,
-            model,
-            History(**rings),
-            state["offset"].to(device),
-            state["time"],
-            tones,
-            told,
-            fused,
-            belief,
-        )
+        offset = state["offset"].to(device)
+        return cls(belief, model, History(**rings), offset, state["time"], tones, told, fused)
 
     def state(self) -> dict[str, Any]:
         """Plain fields for ``resume``."""
@@ -151,11 +140,6 @@ class Stream:
             "offset": self.offset,
             "time": self.time,
         }
-
-    def snapshot(self) -> tuple[Mixture, Model]:
-        """The belief and model of this moment, safe from later sweeps."""
-        self.borrowed = self.belief
-        return self.belief, self.model
 
     def trial(self, belief: Mixture, value: Tensor, weight: Tensor) -> Trace:
         """Sweep from ``belief`` under the present model, and change nothing."""
@@ -174,9 +158,7 @@ class Stream:
         # Importing numba takes a while, and users of other devices never need it.
         from torchchan.trackers.imm.kernels import driver
 
-        if commit and belief is self.borrowed:
-            belief = copy(belief)
-        return belief, driver.sweep(belief, model, value, weight, commit)
+        return driver.sweep(belief, model, value, weight, commit)
 
     def run(self, value: Tensor, weight: Tensor, lesson: Tensor) -> Iterator[Run]:
         """Take in ``value`` and ``weight`` ``[items, symbols, antennas, tones]``, run by run.
@@ -230,9 +212,10 @@ class Stream:
             self.belief = rebase(self.belief, old, self.model)
         else:
             belief = rebase(select(self.belief, index), old.select(index), new)
-            self._replace(index, belief)
-        for item in (old.shift != self.model.shift).nonzero()[:, 0].tolist():
-            self._replay(item)
+            self.belief = replace(self.belief, index, [belief])
+        moved = (old.shift != self.model.shift).nonzero()[:, 0]
+        if len(moved):
+            self.belief = replace(self.belief, moved, [*map(self._replay, moved.tolist())])
 
     def _fit(self, item: int, pilots: Pilots) -> Model:
         """The model of one item, with an items axis of length 1."""
@@ -254,13 +237,8 @@ class Stream:
         )
         return Model(*(torch.from_numpy(np.array(field)[None]) for field in fields))
 
-    def _replace(self, items: Tensor, belief: Mixture) -> None:
-        if not self.fused or self.belief is self.borrowed:
-            self.belief = copy(self.belief)
-        overwrite(self.belief, items, belief)
-
-    def _replay(self, item: int) -> None:
-        """Run an item, which has just lost its belief, over its history again."""
+    def _replay(self, item: int) -> Mixture:
+        """The belief of an item that has just lost its own, from running its history again."""
         slots = self.history.slots(item)
         age = self.time - self.history.time[item, slots]
         slots, age = slots[age <= _REPLAY], age[age <= _REPLAY]
@@ -271,8 +249,7 @@ class Stream:
             column[0, age[0] - age] = ring[item, slots]
             columns.append(torch.from_numpy(column).to(index.device))
         value, weight = columns
-        belief, _ = self._sweep(select(self.belief, index), self.model.select(index), value, weight)
-        self._replace(index, belief)
+        return self._sweep(select(self.belief, index), self.model.select(index), value, weight)[0]
 
 
 @torch.no_grad()

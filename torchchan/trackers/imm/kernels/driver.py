@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchchan.filters import Mixture
+from torchchan.filters import Gaussian, Mixture
 from torchchan.filters.kernels.adjacent import read
 from torchchan.filters.kernels.blocks import (
     Block,
@@ -21,13 +21,13 @@ from torchchan.filters.kernels.compiling import kernel, lane_function, launch
 from torchchan.filters.kernels.lanes import Lanes
 from torchchan.filters.kernels.transfer import Series, load, store
 from torchchan.priors.bank import ORDER, bank
+from torchchan.trackers.imm.kernels.differences import mirror
 from torchchan.trackers.imm.kernels.joint import Joint, gather, observe_gains, symbol_noise
 from torchchan.trackers.imm.kernels.modes import (
     add_evidence,
     condition_modes,
-    forget,
     merge_values,
-    mix_neighbours,
+    mix_modes,
     new_scratch,
     predict_modes,
 )
@@ -35,8 +35,10 @@ from torchchan.trackers.imm.model import LANES, Model
 from torchchan.trackers.imm.sweep import JUMP, RESTART_EVIDENCE, Trace
 
 
-def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: bool) -> Trace:
-    """Like ``sweep.sweep``, but with ``commit`` the new belief overwrites the old one."""
+def sweep(
+    belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: bool
+) -> tuple[Mixture, Trace]:
+    """Like ``sweep.sweep``. Without ``commit``, it returns the belief that it was given."""
     items, symbols, antennas, _ = value.shape
     rank, modes = model.power.shape[-1], belief.log_probability.shape[-1]
     shape = (items, symbols, antennas, rank)
@@ -46,43 +48,61 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: 
         np.ones(shape),
         np.empty(shape[:3]),
         np.empty((items, symbols, modes)),
-        np.empty((items, symbols)),
+        np.zeros((items, symbols)),
     )
-    rows = np.arange(items * antennas * rank)
-    beliefs = tuple(
-        Series(part.detach().contiguous().view(len(rows), 1, modes, -1).numpy(), rows)
-        for part in (torch.view_as_real(belief.modes.mean), belief.modes.covariance)
-    )
+    later = belief
+    if commit:
+        # Gains past an item's rank are never written. NumPy's huge pages spare most page faults.
+        mean = torch.from_numpy(np.zeros(belief.modes.mean.shape, complex))
+        covariance = torch.from_numpy(np.zeros(belief.modes.covariance.shape))
+        later = Mixture(Gaussian(mean, covariance), torch.empty_like(belief.log_probability))
     fitted = Model(*(field.contiguous().numpy() for field in model))  # type: ignore[arg-type]
     launch(
         _sweep_items,
         items,
-        800 * modes * symbols * antennas * rank // LANES,
+        200 * modes * symbols * antennas * rank // LANES,
         value.detach().contiguous().numpy(),
         weight.detach().contiguous().numpy(),
         fitted,
         tuple(Series(table, model.level.flatten().numpy()) for table in _tables()),
         bank().switching.numpy(),
-        beliefs,
-        belief.log_probability.detach().numpy(),
+        _series(belief),
+        _series(later),
         trace,
         commit,
     )
-    return Trace(*map(torch.from_numpy, trace))
+    return later, Trace(*map(torch.from_numpy, trace))
+
+
+def _series(belief: Mixture) -> tuple[Series, Series, np.ndarray]:
+    """The means and covariances with a row for each gain, and the log-probabilities."""
+    mean, covariance, log_probability = (
+        part.detach().contiguous().numpy() for part in (*belief.modes, belief.log_probability)
+    )
+    rows = np.arange(math.prod(mean.shape[:3]))
+    shape = len(rows), 1, mean.shape[3], -1
+    means, covariances = mean.view(float).reshape(shape), covariance.reshape(shape)
+    return Series(means, rows), Series(covariances, rows), log_probability
 
 
 @cache
 def _tables() -> tuple[np.ndarray, ...]:
-    """The bank with a row for each level. A process noise's rows are equal, so one is enough."""
+    """The model as ``differences.predict`` takes it, and the prior: ``[levels, modes, 1, n]``."""
     transition, noise, stationary = bank().models
-    tables = (transition, noise[..., :1, :], stationary)
-    return tuple(table.flatten(2)[:, None].contiguous().numpy() for table in tables)
+    tables = torch.cat([transition[..., -1, :], noise[..., -1, -1:]], -1), stationary.flatten(2)
+    return tuple(table[:, :, None].contiguous().numpy() for table in tables)
 
 
 @lane_function
-def _scale(flat: Block, factor: Lanes) -> None:
-    for index in range(len(flat)):
-        flat[index] *= factor
+def _forget(
+    mean: Block, covariance: Block, stationary: Series, row: int, mode: int, power: Lanes
+) -> None:
+    """Put one mode of the gains from ``row`` on back to its prior."""
+    load(vectors(covariance), stationary, row, mode, mode + 1)
+    for i in range(ORDER):
+        mean[i] = 0.0
+        for j in range(i, ORDER):
+            covariance[i, j] *= power
 
 
 @lane_function
@@ -98,10 +118,25 @@ def _untracked(observation: np.ndarray, noise: np.ndarray, power: np.ndarray) ->
 
 
 @lane_function
+def _normalise(weight: np.ndarray, probability: np.ndarray, log_probability: np.ndarray) -> None:
+    """Set the last two arguments from log-weights. No probability is 0, as ``_switch`` divides."""
+    largest, total = -math.inf, 0.0
+    for mode in range(len(weight)):
+        largest = max(largest, weight[mode])
+    for mode in range(len(weight)):
+        probability[mode] = math.exp(max(weight[mode] - largest, -690.0))
+        total += probability[mode]
+    log_total = math.log(total)
+    for mode in range(len(weight)):
+        probability[mode] /= total
+        log_probability[mode] = weight[mode] - largest - log_total
+
+
+@lane_function
 def _switch(
     probability: np.ndarray, switching: np.ndarray, prior: np.ndarray, origins: np.ndarray
 ) -> None:
-    """Advance the mode probabilities, and set the ``origins`` that ``mix_neighbours`` takes."""
+    """Advance the mode probabilities, and set the ``origins`` that ``mix_modes`` takes."""
     modes = len(probability)
     for mode in range(modes):
         for place in range(3):
@@ -124,8 +159,8 @@ def _sweep_items(
     model: Model,
     tables: tuple[Series, ...],
     switching: np.ndarray,
-    beliefs: tuple[Series, ...],
-    log_probabilities: np.ndarray,
+    before: tuple[Series, Series, np.ndarray],
+    after: tuple[Series, Series, np.ndarray],
     trace: tuple[np.ndarray, ...],
     commit: bool,
 ) -> None:
@@ -136,9 +171,7 @@ def _sweep_items(
     pool, most = new_pool(switching), padded // LANES
     means = complex_block(pool, (antennas, most, modes, ORDER))
     covariances = real_block(pool, (antennas, most, modes, ORDER, ORDER))
-    transitions = real_block(pool, (most, modes, ORDER, ORDER))
-    process_noises = real_block(pool, (most, modes, 1, ORDER))
-    stationary = real_block(pool, (most, modes, ORDER, ORDER))
+    models = real_block(pool, (most, modes, ORDER + 1))
     scratch = new_scratch(pool, modes)
     joint = Joint(
         np.empty((antennas, padded, padded), np.complex128),
@@ -150,7 +183,8 @@ def _sweep_items(
         np.empty(padded),
         np.zeros(padded, np.complex128),
     )
-    probability, evidence, origins = np.empty(modes), np.empty(modes), np.empty((modes, 3))
+    probability, log_probability, evidence = np.empty(modes), np.empty(modes), np.empty(modes)
+    origins = np.empty((modes, 3))
     once = np.intp(0), np.intp(1)
 
     for item in range(first_item, end_item):
@@ -161,26 +195,23 @@ def _sweep_items(
             joint.move[lane] = complex(math.cos(shift), math.sin(shift))
         turn = read(joint.move, 0)
         for mode in range(modes):
-            probability[mode] = math.exp(log_probabilities[item, mode])
+            log_probability[mode] = before[2][item, mode]
+            probability[mode] = math.exp(log_probability[mode])
         for group in range(groups):
             first = group * LANES
-            load(vectors(transitions[group]), tables[0], item * padded + first, *once)
-            load(vectors(process_noises[group]), tables[1], item * padded + first, *once)
-            load(vectors(stationary[group]), tables[2], item * padded + first, *once)
-            _scale(vectors(process_noises[group]), read(powers, first))
-            _scale(vectors(stationary[group]), read(powers, first))
+            load(vectors(models[group]), tables[0], item * padded + first, once[0], modes)
+            for mode in range(modes):
+                models[group, mode, ORDER] *= read(powers, first)
             for a in range(antennas):
                 row = (item * antennas + a) * padded + first
-                load(vectors(means[a, group]), beliefs[0], row, *once)
-                load(vectors(covariances[a, group]), beliefs[1], row, *once)
+                load(vectors(means[a, group]), before[0], row, *once)
+                load(vectors(covariances[a, group]), before[1], row, *once)
 
         for t in range(symbols):
             seen, doubt, heard = observations[item, t], doubts[item, t], False
             evidence[:] = 0.0
             for a in range(antennas):
-                predict_modes(
-                    means[a], covariances[a], transitions, process_noises, groups, turn, scratch
-                )
+                predict_modes(means[a], covariances[a], models, groups, turn)
                 gain, variance = predictions[item, t, a], prediction_variances[item, t, a]
                 merge_values(means[a], covariances[a], groups, probability, gain, variance, scratch)
                 cells, weights, noise = value[item, t, a], weight[item, t, a], usual
@@ -192,15 +223,25 @@ def _sweep_items(
                     observe_gains(joint, a, rank, noise, gain, variance, seen[a], doubt[a])
                     add_evidence(means[a], covariances[a], groups, seen[a], doubt[a], evidence)
                 noises[item, t, a], heard = noise, heard or pilots > 0
+            if not heard:
+                for a in range(antennas):
+                    for i in range(padded):
+                        gains[item, t, a, i] = predictions[item, t, a, i]
+                        variances[item, t, a, i] = prediction_variances[item, t, a, i]
+                for mode in range(modes):
+                    out_probabilities[item, t, mode] = log_probability[mode]
+                continue
 
             hopeless, best = _untracked(seen, doubt, powers) - RESTART_EVIDENCE, -math.inf
             for mode in range(modes):
-                best = max(best, evidence[mode] + math.log(probability[mode]))
-            restart = best < hopeless
+                best = max(best, evidence[mode] + log_probability[mode])
+            restarts[item, t] = restart = best < hopeless
             for mode in range(modes):
-                if restart or evidence[mode] < hopeless:
+                for group in range(groups if restart or evidence[mode] < hopeless else 0):
+                    row, size = item * padded + group * LANES, read(powers, group * LANES)
                     for a in range(antennas):
-                        forget(means[a], covariances[a], stationary, groups, mode)
+                        x, P = means[a, group, mode], covariances[a, group, mode]
+                        _forget(x, P, tables[1], row, mode, size)
             if restart:
                 evidence[:] = 0.0
                 for a in range(antennas):
@@ -208,33 +249,27 @@ def _sweep_items(
                     observe_gains(joint, a, rank, noise, joint.zeros, powers, seen[a], doubt[a])
                     add_evidence(means[a], covariances[a], groups, seen[a], doubt[a], evidence)
             for mode in range(modes):
-                evidence[mode] += math.log(prior[mode] if restart else probability[mode])
+                evidence[mode] += math.log(prior[mode]) if restart else log_probability[mode]
+            _normalise(evidence, probability, out_probabilities[item, t])
 
-            largest, total = evidence.max(), 0.0
-            for mode in range(modes):
-                probability[mode] = max(math.exp(evidence[mode] - largest), 1e-300)
-                total += probability[mode]
-            for mode in range(modes):
-                probability[mode] /= total
-                out_probabilities[item, t, mode] = evidence[mode] - largest - math.log(total)
-            restarts[item, t] = restart
             for a in range(antennas):
-                if heard:
-                    condition_modes(means[a], covariances[a], groups, seen[a], doubt[a], scratch)
+                condition_modes(means[a], covariances[a], groups, seen[a], doubt[a])
                 gain, variance = gains[item, t, a], variances[item, t, a]
                 merge_values(means[a], covariances[a], groups, probability, gain, variance, scratch)
-            if heard:
-                _switch(probability, switching, prior, origins)
-                for a in range(antennas):
-                    for group in range(groups):
-                        mix_neighbours(means[a, group], covariances[a, group], origins, scratch)
+            _switch(probability, switching, prior, origins)
+            for mode in range(modes):
+                log_probability[mode] = math.log(probability[mode])
+            for a in range(antennas):
+                mix_modes(means[a], covariances[a], groups, origins, scratch)
 
         if commit:
             for mode in range(modes):
-                log_probabilities[item, mode] = math.log(probability[mode])
+                after[2][item, mode] = log_probability[mode]
             for a in range(antennas):
                 for group in range(groups):
+                    for mode in range(modes):
+                        mirror(covariances[a, group, mode])
                     row = (item * antennas + a) * padded + group * LANES
-                    store(vectors(means[a, group]), beliefs[0], row, *once)
-                    store(vectors(covariances[a, group]), beliefs[1], row, *once)
+                    store(vectors(means[a, group]), after[0], row, *once)
+                    store(vectors(covariances[a, group]), after[1], row, *once)
     release(pool)

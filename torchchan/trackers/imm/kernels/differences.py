@@ -1,0 +1,112 @@
+"""The filter steps for a state that is a value and its differences, with a gain in each lane.
+
+A mean is a complex block ``[6]``. A covariance is a real block ``[6, 6]``, of which only the upper
+triangle counts. The structure makes these steps a fifth of the work of the general ones.
+"""
+
+import math
+
+import numpy as np
+
+from torchchan.filters.kernels.blocks import Block
+from torchchan.filters.kernels.compiling import inlined
+from torchchan.filters.kernels.lanes import Lanes, conj, finite, fma, real, where
+from torchchan.priors.bank import ORDER
+
+_LAST = ORDER - 1
+# Each step adds this share to the variances, which outweighs its rounding and keeps P definite.
+_LOADING = 8 * float(np.finfo(float).eps)
+
+
+@inlined
+def predict(mean: Block, covariance: Block, model: Block, turn: Lanes) -> None:
+    """Advance one symbol, and ``turn`` the mean by the spectrum's shift.
+
+    The last difference becomes g x + w, and each of the others gains the new one above it.
+    ``model`` ``[7]`` is g, then the variance of w.
+    """
+    difference, corner = mean[0] * model[0], model[ORDER]
+    for i in range(1, ORDER):
+        difference = fma(mean[i], model[i], difference)
+    mean[_LAST] = difference * turn
+    for i in range(_LAST - 1, -1, -1):
+        difference += mean[i]
+        mean[i] = difference * turn
+
+    # The last column becomes P g from the bottom up, since a row needs the entries above it there.
+    for i in range(_LAST, -1, -1):
+        cross = covariance[0, i] * model[0]
+        for j in range(1, ORDER):
+            cross = fma(covariance[min(i, j), max(i, j)], model[j], cross)
+        corner = fma(cross, model[i], corner)
+        covariance[i, _LAST] = cross
+    covariance[_LAST, _LAST] = fma(corner, _LOADING, corner)
+    for i in range(_LAST - 1, -1, -1):
+        row = covariance[i, _LAST]
+        covariance[i, _LAST] = row + covariance[i + 1, _LAST]
+        for j in range(_LAST - 1, i, -1):
+            row += covariance[i, j]
+            covariance[i, j] = row + covariance[i + 1, j]
+        variance = covariance[i, i] + row + covariance[i, i + 1]
+        covariance[i, i] = fma(variance, _LOADING, variance)
+
+
+@inlined
+def observe(mean: Block, covariance: Block, value: Lanes, noise: Lanes) -> None:
+    """Update with a look at the first state. Lanes whose ``value`` is not finite stay."""
+    present = finite(value)
+    inverse = where(present, 1.0 / (covariance[0, 0] + noise), 0.0)
+    innovation = where(present, value - mean[0], 0.0)
+    for i in range(1, ORDER):
+        gain = covariance[0, i] * inverse
+        mean[i] = fma(innovation, gain, mean[i])
+        covariance[i, i] = fma(covariance[i, i], _LOADING, covariance[i, i])
+        for j in range(i, ORDER):
+            covariance[i, j] = fma(covariance[0, j], -gain, covariance[i, j])
+    mean[0] = fma(innovation, covariance[0, 0] * inverse, mean[0])
+    # As a product, the first row cannot cancel however exact the look is.
+    kept = where(present, noise * inverse, 1.0)
+    for j in range(ORDER):
+        covariance[0, j] *= kept
+
+
+@inlined
+def mix(means: Block, covariances: Block, origins: np.ndarray, spare: Block, below: Block) -> None:
+    """Mix each of the modes ``[modes, ...]`` with its neighbours, in place.
+
+    ``origins[mode]`` has the weights of the mode below, the mode itself and the mode above.
+    ``spare`` is a complex scratch block ``[3, 6]``, and ``below`` a real one ``[6, 6]``.
+    """
+    mean_below, down, up = spare[0], spare[1], spare[2]
+    for i in range(ORDER):
+        mean_below[i] = 0.0
+        for j in range(i, ORDER):
+            below[i, j] = 0.0
+    for mode in range(len(origins)):
+        lower, own, upper = origins[mode, 0], origins[mode, 1], origins[mode, 2]
+        mean, covariance = means[mode], covariances[mode]
+        next_mode = min(mode + 1, len(origins) - 1)
+        mean_above, above = means[next_mode], covariances[next_mode]
+        # Merged two at a time, the spread of three means is two squares.
+        share = lower / (lower + own)
+        down_size, up_size = math.sqrt(own * share), math.sqrt((lower + own) * upper)
+        for i in range(ORDER):
+            step = mean_below[i] - mean[i]
+            pair = fma(step, share, mean[i])
+            rest = mean_above[i] - pair
+            mean_below[i], down[i], up[i] = mean[i], step * down_size, rest * up_size
+            mean[i] = fma(rest, upper, pair)
+        for i in range(ORDER):
+            for j in range(i, ORDER):
+                total = real(fma(down[i], conj(down[j]), up[i] * conj(up[j])))
+                total = fma(below[i, j], lower, fma(above[i, j], upper, total))
+                below[i, j] = covariance[i, j]
+                covariance[i, j] = fma(covariance[i, j], own, total)
+
+
+@inlined
+def mirror(covariance: Block) -> None:
+    """Fill the lower triangle."""
+    for i in range(ORDER):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i]
