@@ -180,3 +180,14 @@ def test_full_pilot_symbols_beside_a_comb_do_no_harm(simulate, error_db, period)
     comb, more = (IMMTracker()(frame.received, known).channel for known in (frame.known, both))
     late = slice(8, None)
     assert error_db(more, frame.channel, late) < error_db(comb, frame.channel, late) + 0.5
+
+
+def test_smoothing_across_a_jump_from_a_rough_mode_to_a_smooth_one(simulate, error_db):
+    """One of these runs starts in a one-pole mode, and leaves it in the fourth slot."""
+    paths = {"delays": [0.3, 1.6], "powers": [0.7, 0.3]}
+    frame = simulate(192, 98, 0.04, 110, paths, subcarriers=24, prefix=8, snr=20)
+    known = frame.sent * torch.isin(torch.arange(98) % 14, torch.tensor([2, 11]))[:, None]
+    tracker = IMMTracker(smooth=True)
+    state = tracker(frame.received[:, :42], known[:, :42]).state
+    out = tracker(frame.received[:, 42:56], known[:, 42:56], state)
+    assert max(map(error_db, out.channel, frame.channel[:, 42:56])) < -8

@@ -1,5 +1,6 @@
 """A second pass over a block of symbols, with what the symbols after it have shown."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import torch
@@ -34,7 +35,9 @@ def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Tra
         belief, value = rebase(belief, old, model), torch.cat([run.value for run in runs], 1)
         trace = stream.trial(belief, value, weight)
     probability = _smooth_probability(trace.log_probability.exp(), model.prior)
-    gains = _smooth_gains(belief, model, trace, probability.argmax(-1), stream.fused)
+    gains = trace.gain.clone(), trace.variance.clone()
+    for mode, wanted in _stretches(probability.argmax(-1)):
+        _smooth_gains(gains, belief, model, trace, mode, wanted, stream.fused)
     channel, variance = model.cells(*gains)
 
     # Where the delay profile has changed since, the latest model fits worse than the one then.
@@ -59,13 +62,38 @@ def _smooth_probability(filtered: Tensor, prior: Tensor) -> Tensor:
     return torch.stack(later[::-1], 1)
 
 
+def _stretches(mode: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Cut each item's ``mode`` ``[items, symbols]`` where it jumps to one that is no neighbour.
+
+    As in the causal pass, the new mode goes on from its own past. The differences of a rough mode
+    would send a smooth one far off between two pilots.
+
+    Yields:
+        The modes to follow, and the symbols that they serve for; both ``[items, symbols]``.
+    """
+    jumps = bank().switching.to(mode.device)[mode[:, :-1], mode[:, 1:]] == 0
+    stretch = torch.nn.functional.pad(jumps.cumsum(1), (1, 0))
+    for number in range(int(stretch.max()) + 1):
+        first = (stretch < number).sum(1, keepdim=True).clamp_max(mode.shape[1] - 1)
+        yield torch.where(stretch < number, mode.gather(1, first), mode), stretch == number
+
+
 def _smooth_gains(
-    belief: Mixture, model: Model, trace: Trace, mode: Tensor, fused: bool
-) -> tuple[Tensor, Tensor]:
-    """Smooth each gain, scaled to unit power, along its item's likeliest ``mode`` by symbol."""
-    gains, variances = trace.gain.clone(), trace.variance.clone()
+    results: tuple[Tensor, Tensor],
+    belief: Mixture,
+    model: Model,
+    trace: Trace,
+    mode: Tensor,
+    wanted: Tensor,
+    fused: bool,
+) -> None:
+    """Smooth each gain, scaled to unit power, along its item's ``mode`` by symbol.
+
+    The gains and their variances go into ``results`` at the ``wanted`` symbols.
+    """
+    gains, variances = results
     _, symbols, antennas, rank = gains.shape
-    used = torch.arange(rank, device=mode.device) < model.rank[:, None]
+    used = (torch.arange(rank, device=mode.device) < model.rank[:, None]) & wanted.any(1, True)
     times = torch.arange(1, symbols + 1, device=mode.device)
     transitions, process_noises = (table.to(mode.device) for table in _tables())
     first_state = torch.eye(1, ORDER, dtype=gains.dtype, device=mode.device)[None, None]
@@ -93,8 +121,8 @@ def _smooth_gains(
             whitening=None,
         )
         out = (backends.run if fused else recursion.run)(problem, smooth=True)
-        gains[where], variances[where] = out.mean[..., 0] * size, out.variance[..., 0] * power
-    return gains, variances
+        gains[where] = torch.where(wanted[item], out.mean[..., 0] * size, gains[where])
+        variances[where] = torch.where(wanted[item], out.variance[..., 0] * power, variances[where])
 
 
 @cache
