@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from torchchan.priors.aliases import near_period, regular_pilots, unwrap, widest_comb
-from torchchan.priors.paths import Paths, fit_paths
+from torchchan.priors.paths import Paths
 from torchchan.priors.periodogram import noise_floor, spectrum_centre
 
 MAX_SNAPSHOTS = 32
@@ -125,6 +125,9 @@ def _fit_profile(
     window: _Window, noise: float, shift: float, last: Profile
 ) -> tuple[Profile, np.ndarray, float]:
     """The profile, how uncertain each delay is, and the noise variance that it leaves."""
+    # This loads numba, which importing the package should not.
+    from torchchan.priors.search import fit_paths
+
     reach = window.period / window.spacing
     delay, power = last.paths
     beyond = power[(delay < -0.5 * reach) | (delay > 0.95 * reach)].sum()

@@ -183,6 +183,8 @@ def test_bad_calls_name_their_cause():
         ((cells[0], cells[0], state), "state follows"),
         ((cells, cells, {**state, "format": 99}), "format 99"),
         ((cells, cells, damaged), "damaged"),
+        ((cells, cells, {**state, "covariance": state["covariance"].float()}), "damaged"),
+        ((cells, cells, {**state, "mean": state["mean"].real}), "damaged"),
         ((cells, cells, {k: v for k, v in state.items() if k != "time"}), "lacks time"),
         ((cells, cells, IMMTracker(align=True)(cells, cells).state), "align=True"),
     ]:

@@ -25,6 +25,11 @@ def lane_function(function: Callable[..., Any]) -> Any:
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def array_function(function: Callable[..., Any]) -> Any:
+    """Like ``lane_function``, for one that makes or returns NumPy arrays."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for one so short that a call would cost more than its body."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)

@@ -104,7 +104,7 @@ class History:
         """An item's valid symbols. Those hit by a burst of noise weigh that much less."""
         slots = self.slots(item)
         noise = self.noise[item, slots]
-        usual = np.quantile(noise, 0.5, method="lower")
+        usual = np.sort(noise, None)[(noise.size - 1) // 2]
         if len(slots) <= CHECK_PERIOD:
             # A young model takes the paths that it lacks for noise, but not for more than all.
             power = np.abs(self.value[item, slots].astype(complex)) ** 2 * self.weight[item, slots]

@@ -1,7 +1,9 @@
 """The fitted model of a batch of channels, and carrying beliefs from one fit to the next."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,7 +67,8 @@ class Model(NamedTuple):
         """The covariance of ``fading`` for each antenna, times a ``share`` ``[items, rank]``."""
         table = bank().models.covariance.to(self.power.device)
         level = self.level[:, None].expand(-1, antennas, -1)
-        covariance = table.index_select(0, level.flatten()).unflatten(0, level.shape)
+        covariance = blank((*level.shape, *table.shape[1:]), table)
+        torch.index_select(table, 0, level.flatten(), out=covariance.flatten(0, 2))
         return covariance.mul_((self.power * share)[:, None, :, None, None, None])
 
     def cells(self, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,6 +78,13 @@ class Model(NamedTuple):
         spread = variance.flatten(1, 2) @ abs_squared(basis)
         shape = (*gain.shape[:-1], basis.shape[-1])
         return channel.view(shape), (spread + self.residue[:, None]).view(shape)
+
+
+def blank(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Like ``like.new_zeros``. NumPy asks for huge pages, which spares most page faults."""
+    if not like.is_cpu:
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, like.new_empty(0).numpy().dtype))
 
 
 def rebase(belief: Mixture, old: Model, new: Model) -> Mixture:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture
 from torchchan.priors.bank import LEVELS_DB, ORDER, bank, mode_prior
-from torchchan.priors.statistics import Pilots, Told, learn
+from torchchan.priors.statistics import Pilots, Told
+from torchchan.trackers.imm.fitting import fit
 from torchchan.trackers.imm.history import History
 from torchchan.trackers.imm.model import LANES, Model, rebase, replace, select
 from torchchan.trackers.imm.sweep import Trace, sweep
@@ -197,18 +198,14 @@ class Stream:
     def _refit(self, items: np.ndarray, windows: Iterator[Pilots]) -> None:
         if not len(items):
             return
-        fits = [self._fit(item, pilots) for item, pilots in zip(items, windows, strict=True)]
-        ranks = self.model.rank.tolist()
-        for item, fit in zip(items, fits, strict=True):
-            ranks[item] = int(fit.rank)
-        rank = -(-max(ranks) // LANES) * LANES
-        index = torch.as_tensor(items, device=self.model.rank.device)
-        fields = zip(*(fit.resize(rank) for fit in fits), strict=True)
-        new = Model(*(torch.cat(field).to(index.device) for field in fields))
         old = self.model
+        new = fit(items, windows, self.history, old, self.tones, self.told)
+        index = torch.as_tensor(items, device=old.rank.device)
+        rank = -(-int(old.rank.index_copy(0, index, new.rank).max()) // LANES) * LANES
+        new = new.resize(rank)
         fields = zip(old.resize(rank), new, strict=True)
         self.model = Model(*(whole.index_copy(0, index, part) for whole, part in fields))
-        if len(items) == len(ranks) or rank != old.power.shape[-1]:
+        if len(items) == len(old.rank) or rank != old.power.shape[-1]:
             self.belief = rebase(self.belief, old, self.model)
         else:
             belief = rebase(select(self.belief, index), old.select(index), new)
@@ -216,26 +213,6 @@ class Stream:
         moved = (old.shift != self.model.shift).nonzero()[:, 0]
         if len(moved):
             self.belief = replace(self.belief, moved, [*map(self._replay, moved.tolist())])
-
-    def _fit(self, item: int, pilots: Pilots) -> Model:
-        """The model of one item, with an items axis of length 1."""
-        gap, shift = self.history.gap(item), self.model.shift[item].item()
-        last = self.history.profile(item)
-        found = learn(pilots, self.tones[item], last, shift * gap, self.told)
-        self.history.keep(item, found.profile)
-        snr_db = 10 * np.log10(found.power / (found.noise * gap))
-        fields = (
-            found.basis,
-            found.weight,
-            found.residue,
-            found.power,
-            np.abs(snr_db[:, None] - LEVELS_DB.numpy()).argmin(1),
-            len(found.power),
-            found.noise,
-            shift if found.shift == shift * gap else found.shift / gap,
-            mode_prior(gap, self.told.doppler).numpy(),
-        )
-        return Model(*(torch.from_numpy(np.array(field)[None]) for field in fields))
 
     def _replay(self, item: int) -> Mixture:
         """The belief of an item that has just lost its own, from running its history again."""
@@ -275,6 +252,8 @@ def _check_sizes(belief: Mixture, model: Model, grid: tuple[int, ...]) -> None:
     tensors = (*belief.modes, belief.log_probability, *model)
     if (
         [tuple(tensor.shape) for tensor in tensors] != shapes
+        or any(tensor.dtype.to_real().itemsize != 8 for tensor in tensors)
+        or not (belief.modes.mean.is_complex() and model.basis.is_complex())
         or rank % LANES
         or ((model.level < 0) | (model.level >= len(LEVELS_DB))).any()
         or ((model.rank < 0) | (model.rank > rank)).any()

@@ -31,7 +31,7 @@ from torchchan.trackers.imm.kernels.modes import (
     new_scratch,
     predict_modes,
 )
-from torchchan.trackers.imm.model import LANES, Model
+from torchchan.trackers.imm.model import LANES, Model, blank
 from torchchan.trackers.imm.sweep import JUMP, RESTART_EVIDENCE, Trace
 
 
@@ -52,10 +52,9 @@ def sweep(
     )
     later = belief
     if commit:
-        # Gains past an item's rank are never written. NumPy's huge pages spare most page faults.
-        mean = torch.from_numpy(np.zeros(belief.modes.mean.shape, complex))
-        covariance = torch.from_numpy(np.zeros(belief.modes.covariance.shape))
-        later = Mixture(Gaussian(mean, covariance), torch.empty_like(belief.log_probability))
+        # Gains past an item's rank stay 0.
+        blanks = Gaussian(*(blank(part.shape, part) for part in belief.modes))
+        later = Mixture(blanks, torch.empty_like(belief.log_probability))
     fitted = Model(*(field.contiguous().numpy() for field in model))  # type: ignore[arg-type]
     launch(
         _sweep_items,
