@@ -16,11 +16,16 @@ from benchmarks.measuring import difference, duration, ratio, table, timed
 from benchmarks.peak import peak_flops
 from benchmarks.workloads import MODE_SCALES, SHAPES, draw
 from torchchan.filters import HInfinityFilter, KalmanSmoother
+from torchchan.filters.kernels.information import pays
 
 
 def _flops(batch: int, steps: int, size: int, entries: int) -> float:
     """Eight for each complex multiply-add in predicting, factoring, updating and composing."""
-    step = 1.5 * size**2 * (size + 1) + size**3 / 3 + entries * (1.5 * size * (size - 1) + 3 * size)
+    step = 1.5 * size**2 * (size + 1) + size**3 / 3
+    if pays.py_func(size, entries):
+        step += 5 * size**3 / 6 + entries * (size**2 / 2 + 3 * size)
+    else:
+        step += entries * (1.5 * size * (size - 1) + 3 * size)
     return 8 * batch * steps * step
 
 

@@ -82,18 +82,25 @@ def test_half_vectors_serve_a_long_small_batch(draw, tensors):
 
 AGREEMENT = """
 import torch
+from torchchan import IMMTracker
 from torchchan.filters import HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
 from torchchan.filters.kernels.forward import filter_groups
 
 torch.manual_seed(0)
-y, H = torch.randn(19, 21, 2, dtype=torch.cfloat), torch.randn(19, 21, 2, 3, dtype=torch.cfloat)
-y[::2, ::3, 0] = torch.nan
-model = 0.9j * torch.eye(3), 0.1 * torch.eye(3)
-imm = IMMFilter([KalmanFilter(*model), HInfinityFilter(*model, 0.05)], [[0.9, 0.1], [0.2, 0.8]])
-for module in (imm, KalmanSmoother(*model)):
-    fused, plain = module(y, H, 0.1), module(y, H, 0.1, backend="torch")
-    for name in ("mean", "variance", "log_likelihood"):
-        torch.testing.assert_close(getattr(fused, name), getattr(plain, name), atol=1e-4, rtol=1e-4)
+for m, n in ((2, 3), (40, 5)):
+    y, H = torch.randn(19, 21, m, dtype=torch.cfloat), torch.randn(19, 21, m, n, dtype=torch.cfloat)
+    y[::2, ::3, 0] = torch.nan
+    model = 0.9j * torch.eye(n), 0.1 * torch.eye(n)
+    modes = [KalmanFilter(*model), HInfinityFilter(*model, 0.05)]
+    for module in (IMMFilter(modes, [[0.9, 0.1], [0.2, 0.8]]), KalmanSmoother(*model)):
+        fused, plain = module(y, H, 0.1), module(y, H, 0.1, backend="torch")
+        for name in ("mean", "variance", "log_likelihood"):
+            pair = getattr(fused, name), getattr(plain, name)
+            torch.testing.assert_close(*pair, atol=1e-4, rtol=1e-4)
+
+received, known = torch.randn(2, 9, 8, dtype=torch.cdouble) + 3, torch.arange(8) % 2
+fused, plain = (IMMTracker()(received, known, backend=name).channel for name in ("auto", "torch"))
+torch.testing.assert_close(fused, plain, atol=1e-6, rtol=1e-6)
 print(filter_groups.targetctx.codegen().magic_tuple()[1])
 """
 

@@ -12,9 +12,13 @@ from torchchan.filters.kernels.blocks import (
 )
 from torchchan.filters.kernels.compiling import kernel
 from torchchan.filters.kernels.gaussian import condition, copy, hedge, new_work, predict, smooth
+from torchchan.filters.kernels.information import condition_jointly, new_normal, pays
 from torchchan.filters.kernels.lanes import real
 from torchchan.filters.kernels.mixture import merge_variance, mix, reweigh
 from torchchan.filters.kernels.transfer import Series, axes, load, store
+
+# Steps after which a lane that found the normal equations too coarse tries them again.
+_RETRY = 16
 
 
 @kernel
@@ -42,7 +46,7 @@ def filter_groups(
     mixing, hedged_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
 
     pool = new_pool(ys.values, lanes)
-    work = new_work(pool, size)
+    work, normal = new_work(pool, size), new_normal(pool, size, entries)
     y = complex_block(pool, (axes(ys, chunk)[0], entries))
     H = complex_block(pool, (*axes(maps, chunk), entries, size))
     noise = real_block(pool, (*axes(noises, chunk), noises.values.shape[3]))
@@ -55,7 +59,7 @@ def filter_groups(
     other_covariances = complex_block(pool, (count, size, size))
     log_switching = real_block(pool, (count, count))
     log_probability, log_prior = real_block(pool, count), real_block(pool, count)
-    log_likelihood = real_block(pool, count)
+    log_likelihood, doubt = real_block(pool, count), real_block(pool, (count, 1))
     mean, variance = complex_block(pool, (chunk, size)), real_block(pool, (chunk, size))
     evidence, probability = real_block(pool, chunk), real_block(pool, (chunk, count))
     mode_mean = complex_block(pool, (chunk, count, size))
@@ -93,7 +97,15 @@ def filter_groups(
                     predict(x, P, F[t, mode], Q[t, mode], work)
                     if hedged_rows:
                         copy(predicted_mean, x)
-                    log_likelihood[mode] = condition(x, P, y[t], H[t, mode], noise[t, mode], work)
+                    rows, R = H[t, mode], noise[t, mode]
+                    if pays(size, entries):
+                        if (begin + t) % _RETRY == 0:
+                            doubt[mode, 0] = 0.0
+                        log_likelihood[mode] = condition_jointly(
+                            x, P, y[t], rows, R, work, normal, doubt[mode]
+                        )
+                    else:
+                        log_likelihood[mode] = condition(x, P, y[t], rows, R, work)
                     if hedged_rows:
                         feasible &= hedge(x, P, predicted_mean, bound[mode], work)
                 if mixing:

@@ -26,8 +26,10 @@ from torchchan.filters.kernels.lanes import (
     zero,
 )
 
-_LOG_PI = math.log(math.pi)
+LOG_PI = math.log(math.pi)
 _FACTOR_ATTEMPTS = 6
+
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 class Work(NamedTuple):
@@ -71,6 +73,19 @@ def inner(left: Block, right: Block, start: Lanes) -> Lanes:
 
 
 @inlined
+def tile(a: Block, b: Block, c: Block, d: Block, begin: int, end: int, start: Four) -> Four:
+    """``inner`` of a with c, a with d, b with c and b with d, from ``begin`` to ``end``.
+
+    Four sums at once load half as much, and keep the multipliers busy.
+    """
+    ac, ad, bc, bd = start
+    for i in range(begin, end):
+        ac, ad = fma(a[i], conj(c[i]), ac), fma(a[i], conj(d[i]), ad)
+        bc, bd = fma(b[i], conj(c[i]), bc), fma(b[i], conj(d[i]), bd)
+    return ac, ad, bc, bd
+
+
+@inlined
 def set_pair(matrix: Block, i: int, j: int, value: Lanes) -> None:
     """Set entry ``[i, j]`` of a Hermitian matrix and its mirror image."""
     if i == j:
@@ -85,15 +100,28 @@ def predict(
     mean: Block, covariance: Block, transition: Block, process_noise: Block, work: Work
 ) -> None:
     """x ← F x and P ← F P Fᴴ + Q."""
-    size, product = len(mean), work.matrix
+    size, product, F, Q = len(mean), work.matrix, transition, process_noise
+    nothing = zero(mean[0])
     for i in range(size):
-        work.shift[i] = dot(transition[i], mean)
-        for j in range(size):
-            product[i, j] = inner(transition[i], covariance[j], zero(product[0, 0]))
-    for i in range(size):
-        mean[i] = work.shift[i]
-        for j in range(i + 1):
-            set_pair(covariance, i, j, inner(product[i], transition[j], process_noise[i, j]))
+        work.shift[i] = dot(F[i], mean)
+    # Rows go in twos. The last of an odd number pairs with itself.
+    for i in range(0, size, 2):
+        h = min(i + 1, size - 1)
+        for j in range(0, size, 2):
+            k, start = min(j + 1, size - 1), (nothing, nothing, nothing, nothing)
+            sums = tile(F[i], F[h], covariance[j], covariance[k], 0, size, start)
+            product[i, j], product[i, k], product[h, j], product[h, k] = sums
+    for i in range(0, size, 2):
+        h = min(i + 1, size - 1)
+        mean[i], mean[h] = work.shift[i], work.shift[h]
+        for j in range(0, i + 1, 2):
+            k = min(j + 1, size - 1)
+            start = Q[i, j], Q[i, k], Q[h, j], Q[h, k]
+            ij, ik, hj, hk = tile(product[i], product[h], F[j], F[k], 0, size, start)
+            set_pair(covariance, i, k, ik)
+            set_pair(covariance, i, j, ij)
+            set_pair(covariance, h, j, hj)
+            set_pair(covariance, h, k, hk)
 
 
 @lane_function
@@ -206,7 +234,7 @@ def condition(
             surprise = where(
                 total > tiny(total), log(total) + power(innovation) / total, 0.0 * total
             )
-            log_likelihood -= where(finite(y[entry]), surprise + _LOG_PI, 0.0)
+            log_likelihood -= where(finite(y[entry]), surprise + LOG_PI, 0.0)
     compose(covariance, work)
     return log_likelihood
 
