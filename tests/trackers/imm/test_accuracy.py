@@ -191,3 +191,25 @@ def test_smoothing_across_a_jump_from_a_rough_mode_to_a_smooth_one(simulate, err
     state = tracker(frame.received[:, :42], known[:, :42]).state
     out = tracker(frame.received[:, 42:56], known[:, 42:56], state)
     assert max(map(error_db, out.channel, frame.channel[:, 42:56])) < -8
+
+
+@pytest.mark.parametrize(
+    ("dopplers", "snr", "period"),
+    [([0.005, 0.05], 10, 1), ([0.06, 0.004], 25, 1), ([0.002, 0.02], 15, 7)],
+)
+def test_smoothing_beats_filtering_all_around_a_doppler_jump(
+    simulate, error_db, dopplers, snr, period
+):
+    frame = simulate(8, 200, dopplers, channel={"changes": [100]}, snr=snr)
+    known = frame.known * (torch.arange(200) % period == 0)[:, None]
+    causal, smooth = (IMMTracker(smooth=s)(frame.received, known).channel for s in (False, True))
+    for span in (slice(first, first + 20) for first in range(0, 200, 20)):
+        assert error_db(smooth, frame.channel, span) < error_db(causal, frame.channel, span) - 2
+
+
+@pytest.mark.parametrize("doppler", [0.003, 0.02, 0.08])
+def test_a_far_forecast_knows_its_error(simulate, error_db, doppler):
+    frame, tracker = simulate(8, 400, doppler, snr=15), IMMTracker()
+    ahead = tracker.predict(tracker(frame.received[:, :100], frame.known[:100]).state, 300)
+    error = error_db(ahead.channel, frame.channel[:, 100:], slice(200, None))
+    assert 10 * ahead.variance[:, 200:].mean().log10() == pytest.approx(error, abs=3)

@@ -74,6 +74,9 @@ class Model(NamedTuple):
     def cells(self, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """From ``[items, symbols, antennas, rank]`` to ``[items, symbols, antennas, tones]``."""
         basis = self.basis.mT
+        # Far ahead, modes that are all but ruled out run off and swell the mixture's spread. Yet
+        # even a forecast that is unrelated to the gain errs by no more than this.
+        variance = variance.minimum(self.power[:, None, None] + abs_squared(gain))
         channel = gain.flatten(1, 2) @ basis
         spread = variance.flatten(1, 2) @ abs_squared(basis)
         shape = (*gain.shape[:-1], basis.shape[-1])

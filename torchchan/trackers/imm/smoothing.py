@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,13 +36,13 @@ def smooth(stream: Stream, start: tuple[Mixture, Model], runs: list[Run]) -> Tra
         belief, value = rebase(belief, old, model), torch.cat([run.value for run in runs], 1)
         trace = stream.trial(belief, value, weight)
     probability = _smooth_probability(trace.log_probability.exp(), model.prior)
+    heard = (weight > 0).any(-1)
     gains = trace.gain.clone(), trace.variance.clone()
-    for mode, wanted in _stretches(probability.argmax(-1)):
-        _smooth_gains(gains, belief, model, trace, mode, wanted, stream.fused)
+    for stretch in _stretches(probability.argmax(-1), heard.any(-1)):
+        _smooth_gains(gains, belief, model, trace, stretch, stream.fused)
     channel, variance = model.cells(*gains)
 
     # Where the delay profile has changed since, the latest model fits worse than the one then.
-    heard = (weight > 0).any(-1)
     times = torch.arange(heard.shape[1], device=heard.device)[:, None]
     last_heard = (times * heard).cummax(1).values
     stale = ((trace.noise > 3 * causal.noise) & heard).gather(1, last_heard)[..., None]
@@ -62,20 +63,37 @@ def _smooth_probability(filtered: Tensor, prior: Tensor) -> Tensor:
     return torch.stack(later[::-1], 1)
 
 
-def _stretches(mode: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+class _Stretch(NamedTuple):
+    """Symbols that are smoothed together; all ``[items, symbols]``.
+
+    Attributes:
+        mode: The mode to follow at each symbol.
+        inside: The symbols themselves.
+        later: Those after them, which the mode no longer fits and must not see.
+    """
+
+    mode: Tensor
+    inside: Tensor
+    later: Tensor
+
+
+def _stretches(mode: Tensor, heard: Tensor) -> Iterator[_Stretch]:
     """Cut each item's ``mode`` ``[items, symbols]`` where it jumps to one that is no neighbour.
 
-    As in the causal pass, the new mode goes on from its own past. The differences of a rough mode
-    would send a smooth one far off between two pilots.
-
-    Yields:
-        The modes to follow, and the symbols that they serve for; both ``[items, symbols]``.
+    No state crosses such a jump: a smooth mode would ring to meet a rough one's differences, or be
+    sent far off by them. As in the causal pass, the new mode goes on from its own past. It also
+    takes the symbols since the last one that was ``heard``, since it has seen both their ends.
     """
+    symbols = mode.shape[1]
+    times = torch.arange(symbols, device=mode.device).where(heard, symbols)
+    upcoming = times.flip(1).cummin(1).values.flip(1)
+    mode = mode.gather(1, upcoming.clamp_max(symbols - 1))
     jumps = bank().switching.to(mode.device)[mode[:, :-1], mode[:, 1:]] == 0
-    stretch = torch.nn.functional.pad(jumps.cumsum(1), (1, 0))
-    for number in range(int(stretch.max()) + 1):
-        first = (stretch < number).sum(1, keepdim=True).clamp_max(mode.shape[1] - 1)
-        yield torch.where(stretch < number, mode.gather(1, first), mode), stretch == number
+    # After the last symbol heard there is nothing to add to the causal forecast.
+    count = torch.nn.functional.pad(jumps.cumsum(1), (1, 0)).where(upcoming < symbols, symbols)
+    for number in count[count < symbols].unique().tolist():
+        first = mode.gather(1, (count < number).sum(1, keepdim=True).clamp_max(symbols - 1))
+        yield _Stretch(torch.where(count < number, first, mode), count == number, count > number)
 
 
 def _smooth_gains(
@@ -83,21 +101,19 @@ def _smooth_gains(
     belief: Mixture,
     model: Model,
     trace: Trace,
-    mode: Tensor,
-    wanted: Tensor,
+    stretch: _Stretch,
     fused: bool,
 ) -> None:
-    """Smooth each gain, scaled to unit power, along its item's ``mode`` by symbol.
-
-    The gains and their variances go into ``results`` at the ``wanted`` symbols.
-    """
-    gains, variances = results
+    """Smooth each gain, scaled to unit power, and put it and its variance into ``results``."""
+    (gains, variances), (mode, inside, later) = results, stretch
     _, symbols, antennas, rank = gains.shape
-    used = (torch.arange(rank, device=mode.device) < model.rank[:, None]) & wanted.any(1, True)
+    used = (torch.arange(rank, device=mode.device) < model.rank[:, None]) & inside.any(1, True)
     times = torch.arange(1, symbols + 1, device=mode.device)
     transitions, process_noises = (table.to(mode.device) for table in _tables())
     first_state = torch.eye(1, ORDER, dtype=gains.dtype, device=mode.device)[None, None]
-    chosen = mode + trace.restarted.long() * len(bank().doppler)
+    # Nothing is learned backwards across a fresh start.
+    fresh = trace.restarted.gather(2, mode[..., None])[..., 0] | later
+    chosen = mode + fresh * len(bank().doppler)
     series = used[:, None].expand(-1, antennas, -1).nonzero()
     for part in series.split(max(_STEPS // symbols, 32)) if len(series) else ():
         item, antenna, gain = part.unbind(1)
@@ -121,8 +137,8 @@ def _smooth_gains(
             whitening=None,
         )
         out = (backends.run if fused else recursion.run)(problem, smooth=True)
-        gains[where] = torch.where(wanted[item], out.mean[..., 0] * size, gains[where])
-        variances[where] = torch.where(wanted[item], out.variance[..., 0] * power, variances[where])
+        gains[where] = torch.where(inside[item], out.mean[..., 0] * size, gains[where])
+        variances[where] = torch.where(inside[item], out.variance[..., 0] * power, variances[where])
 
 
 @cache

@@ -41,7 +41,7 @@ class Trace(NamedTuple):
         observation_variance: Its noise variance.
         noise: Each symbol's noise variance, ``[items, symbols, antennas]``.
         log_probability: ``[items, symbols, modes]``.
-        restarted: 1 where the modes started afresh and else 0, ``[items, symbols]``.
+        restarted: Whether each mode started afresh, ``[items, symbols, modes]``.
     """
 
     prediction: Tensor
@@ -80,7 +80,8 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor) -> tuple
         untracked = _log_likelihood(*seen, 0 * power[..., None], power[..., None])[:, 0]
         lost = untracked[:, None] > tracked + RESTART_EVIDENCE
         restart = untracked > (tracked + log_probability).amax(-1) + RESTART_EVIDENCE
-        lost = (lost | restart[:, None])[:, None, None, :, None]
+        restarted = lost | restart[:, None]
+        lost = restarted[:, None, None, :, None]
         modes = Gaussian(
             torch.where(lost, 0, modes.mean),
             torch.where(lost[..., None], stationary, modes.covariance),
@@ -98,7 +99,7 @@ def sweep(belief: Mixture, model: Model, value: Tensor, weight: Tensor) -> tuple
         modes, _ = condition(modes, y, first_state, variance)
         log_probability, _ = reweigh(log_probability, tracked)
         estimate = _value(modes, log_probability)
-        steps.append((*prediction, *estimate, *seen, noise, log_probability, restart.double()))
+        steps.append((*prediction, *estimate, *seen, noise, log_probability, restarted))
 
         heard = (weights > 0).flatten(1).any(1)
         if heard.any():

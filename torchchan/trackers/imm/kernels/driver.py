@@ -48,7 +48,7 @@ def sweep(
         np.ones(shape),
         np.empty(shape[:3]),
         np.empty((items, symbols, modes)),
-        np.zeros((items, symbols)),
+        np.zeros((items, symbols, modes), bool),
     )
     later = belief
     if commit:
@@ -234,9 +234,10 @@ def _sweep_items(
             hopeless, best = _untracked(seen, doubt, powers) - RESTART_EVIDENCE, -math.inf
             for mode in range(modes):
                 best = max(best, evidence[mode] + log_probability[mode])
-            restarts[item, t] = restart = best < hopeless
+            restart = best < hopeless
             for mode in range(modes):
-                for group in range(groups if restart or evidence[mode] < hopeless else 0):
+                restarts[item, t, mode] = restart or evidence[mode] < hopeless
+                for group in range(groups if restarts[item, t, mode] else 0):
                     row, size = item * padded + group * LANES, read(powers, group * LANES)
                     for a in range(antennas):
                         x, P = means[a, group, mode], covariances[a, group, mode]
