@@ -1,8 +1,12 @@
 """Tracking of time-varying OFDM channels in PyTorch."""
 
-from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
-from torchchan.trackers import Estimate, IMMTracker
-from torchchan.trackers.learned.checkpoints import load
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
+    from torchchan.trackers import Estimate, IMMTracker, detach_state
+    from torchchan.trackers.learned.checkpoints import load
 
 __all__ = [
     "Estimate",
@@ -12,5 +16,22 @@ __all__ = [
     "IMMTracker",
     "KalmanFilter",
     "KalmanSmoother",
+    "detach_state",
     "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the commands can answer before PyTorch has loaded."""
+    if name in ("channels", "filters", "ofdm", "priors", "trackers"):
+        # This loads all five, so that a dotted name works to any depth.
+        importlib.import_module("torchchan.trackers.learned")
+        return importlib.import_module(f"torchchan.{name}")
+    for home in ("filters", "trackers", "trackers.learned.checkpoints") if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"torchchan.{home}"), name):
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module 'torchchan' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.trackers import IMMTracker
-from torchchan.trackers.interface import State
+from torchchan.trackers.interface import State, detach_state
 
 __all__ = ["SionnaEstimator"]
 
@@ -81,7 +81,7 @@ class SionnaEstimator(nn.Module):
             received, known = _despread(received, known, self._groups.to(y.device))
             columns = 2 * columns
         out = self.tracker(received, known, self._state)
-        self._state = _detached(out.state)
+        self._state = detach_state(out.state)
         h_hat, err_var = (part[..., columns].movedim(4, 2) for part in (out.channel, out.variance))
         return h_hat, err_var
 
@@ -139,10 +139,3 @@ def _despread(received: Tensor, known: Tensor, groups: Tensor) -> tuple[Tensor, 
         for part in (matched, amplitude.to(matched.dtype))
     )
     return fine_received, fine_known
-
-
-def _detached(state: Any) -> Any:
-    """Cut the graph between slots, so that each slot's loss can be differentiated by itself."""
-    if isinstance(state, dict):
-        return {name: _detached(value) for name, value in state.items()}
-    return state.detach() if isinstance(state, Tensor) else state

@@ -55,7 +55,11 @@ def test_help_lists_the_choices(command):
     ("arguments", "cause"),
     [
         ("estimator=kalmann", "unknown estimator: 'kalmann'; choose from"),
-        ("snrr=3", "unknown key 'snrr'"),
+        ("snrr=3", "unknown key 'snrr'; did you mean 'snr'?"),
+        ("estimater=ls", "did you mean 'estimator'?"),
+        ("channel=tdl channel.sped=3", "did you mean 'channel.speed'?"),
+        ("errors=3", "did you mean 'stop.errors'?"),
+        ("colour=red", "+colour=... adds"),
         ("snr=[1,", "cannot read"),
         ("snr=loud", "snr must be a number"),
         ("snr=[]", "snr must list"),
@@ -96,6 +100,40 @@ def test_an_estimator_that_the_experiment_does_not_use_gets_a_warning(command, m
     monkeypatch.setattr(experiment, "run_experiment", lambda *_: None)
     assert "does not use estimator=" in command("experiment=ye", "estimator=ls")[2]
     assert not command("estimator=ls")[2]
+
+
+def test_the_links_own_snr_is_the_one_reported(command, tmp_path):
+    assert "takes the place of snr=" in command(*SMALL, *NO_FIGURES, "link.snr=3")[2]
+    command(*SMALL, *NO_FIGURES, "snr=3", folder="plain")
+    assert load(tmp_path / "out")["rows"] == load(tmp_path / "plain")["rows"]
+
+
+def test_what_an_estimator_is_set_to_is_marked_and_checked(command):
+    settings = "estimator.doppler=0.01", "estimator.constellation=16qam"
+    _, table, message = command(*SMALL[1:], *NO_FIGURES, "snr=10", *settings)
+    assert "[1] told: largest Doppler as set" in table
+    assert "IMM decides on 16qam, but the link sends qpsk" in message
+
+
+@pytest.mark.parametrize("name", ["messung_ä.npy", "run (1).npy", "snr=10,v=3.npy", "it's,a.npy"])
+def test_any_file_name_will_do(command, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    np.save(name, np.ones((16, 4), complex))
+    assert command("estimator=ls", f"data={name}", folder="für (a)")[0] == 0
+    assert load(tmp_path / "für (a)")["rows"][0]["data"] == name
+
+
+def test_keys_and_files_of_the_other_kind_of_run_get_a_warning(command, tmp_path):
+    command(*SMALL, "~figures.time")
+    np.save(tmp_path / "h.npy", np.ones((16, 4), complex))
+    message = command("estimator=ls", f"data={tmp_path / 'h.npy'}", "snr=0", "link.prefix=4")[2]
+    assert [line.split()[1] for line in message.splitlines()[:2]] == ["link.prefix=", "snr="]
+    assert message.endswith("also holds an earlier run's snr.png\n")
+
+
+def test_the_commands_start_without_pytorch():
+    code = "import sys, torchchan.cli.evaluate, torchchan.cli.train; exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_the_full_error_is_the_original_one(command, monkeypatch):

@@ -244,3 +244,26 @@ def test_earlier_results_outlive_an_interrupt_and_a_failed_write(command, tmp_pa
     )
     assert command("estimator=rls", "data=h.npy")[0] == 130
     assert snapshot(tmp_path) == before
+
+
+def test_pilots_may_have_any_name_and_leaving_them_out_gets_a_warning(command):
+    sent = np.exp(0.5j * np.pi * np.random.default_rng(1).integers(4, size=(64, 16)))
+    received, pilots = noisy(64, 16) * sent, sent * (np.arange(16) % 2)
+    np.savez("own.npz", Y=received, X=pilots)
+    np.savez("usual.npz", received=received, known=pilots)
+    assert "known=NAME" in command("data=own.npz")[1]
+    assert "foresees next to nothing" in command("data=own.npz", "variable=Y")[1]
+    assert "known=Z is not in the file" in command("data=own.npz", "known=Z")[1]
+    assert "both name 'X'" in command("data=own.npz", "variable=X", "known=X")[1]
+    assert "warning" not in command("data=own.npz", "known=X")[1]
+    estimate = np.load("out/estimate.npy")
+    command("data=usual.npz")
+    np.testing.assert_array_equal(estimate, np.load("out/estimate.npy"))
+
+
+def test_a_told_filter_takes_the_pilots_energy_from_the_file(command):
+    np.savez("grid.npz", received=noisy(32, 8), known=2.0 * (np.arange(8) % 4 == 0))
+    told = (f"estimator.{key}" for key in ("doppler=0.01", "delays=[0]", "powers=[1]"))
+    assert command("data=grid.npz", "estimator=kalman", "estimator.noise_variance=1", *told)[0] == 0
+    with open("out/results.json") as file:
+        assert json.load(file)["config"]["estimator"]["pilot_energy"] == pytest.approx(1)

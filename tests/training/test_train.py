@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -248,3 +249,32 @@ def test_training_on_50_symbols_carries_over_to_2000(command, tmp_path, seed):
         for tracker in (torchchan.load(tmp_path / "out" / "last.ckpt"), untrained)
     )
     assert trained <= plain
+
+
+def test_ctrl_c_says_how_to_go_on_and_a_finished_run_says_that_it_is(
+    command, tmp_path, monkeypatch
+):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    handler, again = signal.getsignal(signal.SIGINT), f"resume={tmp_path / 'out'}"
+    with monkeypatch.context() as patch:
+        patch.setattr(TrackerTraining, "training_step", interrupt)
+        status, text = command(*NEURAL, "trainer.max_steps=2")
+    signal.signal(signal.SIGINT, handler)
+    assert status == 130
+    assert text.endswith(f"interrupted; to go on, give {again}\n")
+    assert "No step was left" not in command(again, folder=None)[1]
+    assert "No step was left" in command(again, folder=None)[1]
+    assert (
+        command(
+            f"checkpoint={tmp_path / 'out'}",
+            *LINK,
+            "runs=2",
+            "symbols=16",
+            "snr=10",
+            folder="scores",
+            main=evaluate.main,
+        )[0]
+        == 0
+    )

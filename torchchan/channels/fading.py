@@ -1,6 +1,7 @@
 """Jakes and Rician fading on any delay profile."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -140,6 +141,9 @@ def per_path(delays: Sequence[float], powers: Sequence[float] | None) -> tuple[T
         raise ValueError(f"got {len(times)} delays but {len(levels)} powers")
     if levels.sum() == 0:
         raise ValueError("powers must not all be 0")
+    if 0 < times.max() < 1e-4:
+        message = f"delays are in samples, and the longest, {times.max():.3g}, looks like seconds"
+        warnings.warn(message, stacklevel=3)
     return times, levels
 
 

@@ -15,19 +15,23 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from torchchan.cli.arguments import nearest_key
+
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _MOST_LINES = 6
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, HydraException, OmegaConfBaseException)
 
 
-def explain(error: BaseException) -> str:
-    """The cause of ``error`` in a few lines."""
+def explain(error: BaseException, command: str | None = None) -> str:
+    """The cause of ``error`` in a few lines. ``command`` names the config to seek keys in."""
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"unknown {group}: {name!r}; choose from {', '.join(error.options)}"
     if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
         return "out of memory: lower batch, symbols or link.subcarriers"
     if unknown := re.match(r"Could not override '(.+?)'\.", str(error)):
+        if command and (near := nearest_key(command, unknown[1], sys.argv[1:])):
+            return f"unknown key {unknown[1]!r}; did you mean {near!r}?"
         return (
             f"unknown key {unknown[1]!r}: --cfg job lists the keys, "
             f"and +{unknown[1]}=... adds one that is not listed"
@@ -72,7 +76,7 @@ def _unwrapped() -> Iterator[None]:
 
 
 @contextmanager
-def short_errors() -> Iterator[None]:
+def short_errors(command: str) -> Iterator[None]:
     """Wrap a command. With ``HYDRA_FULL_ERROR=1`` set, errors keep their traceback."""
     if os.environ.get(_FULL_ERROR) == "1":
         with _unwrapped():
@@ -88,7 +92,7 @@ def short_errors() -> Iterator[None]:
         print("; ".join(["interrupted", *map(str, interrupt.args)]), file=sys.stderr)
         raise SystemExit(130) from None
     except Exception as error:
-        print(f"error: {explain(error)}", file=sys.stderr)
+        print(f"error: {explain(error, command)}", file=sys.stderr)
         raise SystemExit(1) from None
     finally:
         del os.environ[_FULL_ERROR]

@@ -9,12 +9,17 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchchan.cli.arguments import with_path_quoted
 from torchchan.cli.errors import explain, short_errors, without_preamble
+
+_OF_RECORDINGS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
+_OF_SIMULATIONS = ("snr", "symbols", "runs", "batch", "stop", "channel", "experiment")
 
 
 def main() -> None:
     """Run the command line in ``sys.argv``."""
-    with short_errors():
+    with short_errors("evaluate"):
+        sys.argv[1:] = map(with_path_quoted, sys.argv[1:])
         hydra.main("pkg://torchchan.conf", "evaluate", version_base="1.3")(job)()
 
 
@@ -54,10 +59,16 @@ def _check_keys(config: DictConfig) -> None:
         raise ValueError(
             f"{config.estimator.label} has no weights yet: train it, then give checkpoint=best.ckpt"
         )
-    if config.data is not None:
-        return
     given = {override.partition("=")[0] for override in HydraConfig.get().overrides.task}
-    for key in ("variable", "axes", "tones", "align", "parts", "decimal"):
+    if config.data is not None:
+        # Raw IQ samples are the one kind of recording that a link describes.
+        unused = _OF_SIMULATIONS + ("link",) * (".sigmf" not in Path(str(config.data)).suffix)
+        for key in sorted(key for key in given if key.partition(".")[0] in unused):
+            warnings.warn(f"{key}= describes a simulation, and data= does not use it", stacklevel=1)
+        return
+    if {"snr", "link.snr"} <= given:
+        warnings.warn("link.snr= takes the place of snr=", stacklevel=1)
+    for key in _OF_RECORDINGS:
         if key in given and config[key] is not None:
             raise ValueError(f"{key}= describes a recording, so it needs data=FILE")
     if "${estimator" not in str(OmegaConf.to_container(config)):
@@ -68,6 +79,19 @@ def _check_keys(config: DictConfig) -> None:
 
 def _evaluate(config: DictConfig, output_dir: Path) -> None:
     _check_keys(config)
+    earlier = _products(output_dir)
+    _run(config, output_dir)
+    if stale := sorted(name for name, _ in earlier & _products(output_dir)):
+        warnings.warn(f"{output_dir} also holds an earlier run's {', '.join(stale)}", stacklevel=1)
+
+
+def _products(folder: Path) -> set[tuple[str, int]]:
+    """The figures and estimates beside a results file, each with the time it was written."""
+    paths = [*folder.glob("*.png"), *folder.glob("estimate.*")]
+    return {(x.name, x.stat().st_mtime_ns) for x in paths if (folder / "results.json").exists()}
+
+
+def _run(config: DictConfig, output_dir: Path) -> None:
     # Imports wait until here so that --help and a mistyped key answer at once.
     if config.checkpoint is not None:
         from torchchan.evaluation.estimators import adopt_checkpoint

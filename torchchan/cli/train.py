@@ -1,6 +1,7 @@
 """``torchchan-train``: train a tracker on simulated links or on a recording."""
 
 import re
+import sys
 from pathlib import Path
 
 import hydra
@@ -8,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from torchchan.cli.arguments import with_path_quoted
 from torchchan.cli.errors import short_errors, without_preamble
 
 # Their trackers need their own links, which are then the default.
@@ -16,7 +18,8 @@ _PAPERS = ("ashour", "balaga", "banelli", "ramesh", "ye")
 
 def main() -> None:
     """Run the command line in ``sys.argv``."""
-    with short_errors():
+    with short_errors("train"):
+        sys.argv[1:] = map(with_path_quoted, sys.argv[1:])
         hydra.main("pkg://torchchan.conf", "train", version_base="1.3")(job)()
 
 

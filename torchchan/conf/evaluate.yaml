@@ -23,6 +23,7 @@ checkpoint: null         # a trained tracker, in place of the estimator
 
 data: null               # a recording to track, in place of a simulation
 variable: null           # which array of the file
+known: null              # the array with its pilots, if that has another name
 axes: null               # its axes, from batch, antenna, time, subcarrier and tap
 tones: null              # its subcarrier indices, if uneven
 align: null              # whether each symbol has its own gain, phase and timing

@@ -95,6 +95,12 @@ def build_estimator(config: DictConfig, key: str = "estimator", **options: Any) 
         if source.split(".")[0] in ("truth", "channel", "snr") or source in shared:
             name = source.rpartition(".")[2]
             given.append(_WORDS.get(name, name.replace("_", " ")))
+    # A plain number may be the truth, unless the section says what it is or only starts from it.
+    if "told" not in section and not (section | options).get("trainable"):
+        for name in ("doppler", "delays", "powers", "noise_variance"):
+            value = section.get(name)
+            if isinstance(value, int | float | list) and not any(references(tree, value)):
+                given.append(f"{_WORDS[name]} as set")
     inputs = {"received": "received", "known": "known", **(inputs or {})}
     return Estimator(tracker.eval(), label, inputs, tuple(filter(None, given)))
 
@@ -102,6 +108,7 @@ def build_estimator(config: DictConfig, key: str = "estimator", **options: Any) 
 def adopt_checkpoint(config: DictConfig) -> None:
     """Make the tracker in ``config.checkpoint`` the config's ``estimator``."""
     path = Path(str(config.checkpoint)).expanduser()
+    path = path / "best.ckpt" if path.is_dir() else path
     saved = read_checkpoint(path)["estimator"]
     with open_dict(config):
         config.estimator = {"_target_": "torchchan.load", "path": str(path)}

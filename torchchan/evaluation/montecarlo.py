@@ -1,6 +1,7 @@
 """The one evaluation loop: draw a batch, run every estimator on it, tally, and stop when sure."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -44,6 +45,12 @@ def set_up(point: Point) -> Setup:
         channel = build("channel", _section(config, "channel"))
         config.truth = link.truth(channel)
         estimators = {key: build_estimator(config, f"estimators.{key}") for key in point.estimators}
+    sent = config.link.get("constellation")
+    for key, estimator in estimators.items():
+        assumed = config.estimators[key].get("constellation")
+        if assumed and sent and assumed != sent:
+            message = f"{estimator.label} decides on {assumed}, but the link sends {sent}"
+            warnings.warn(message, stacklevel=1)
     metrics = (point.metrics | point.traces).values()
     signals = {str(metric.signal): find_signal(metric.signal) for metric in metrics}
     return Setup(config, link, channel, estimators, signals)

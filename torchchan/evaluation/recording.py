@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,7 +28,9 @@ from torchchan.recordings.iq import SUFFIXES as IQ_SUFFIXES
 from torchchan.recordings.matlab import write_mat
 from torchchan.trackers import LSTracker
 
-READER_KEYS = ("variable", "axes", "tones", "align", "parts", "decimal")
+READER_KEYS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
+# A prediction of 0 everywhere errs by 0 dB.
+_NO_BETTER_DB = -0.5
 OUTPUTS = (
     "estimate.npy",
     "estimate.mat",
@@ -41,7 +44,7 @@ OUTPUTS = (
 def read_configured(config: DictConfig) -> Recording:
     """Read ``config.data`` with the config's options for it."""
     options: dict[str, Any] = {
-        key: OmegaConf.to_object(value) if OmegaConf.is_config(value := config[key]) else value
+        key: OmegaConf.to_object(value) if OmegaConf.is_config(value := config.get(key)) else value
         for key in READER_KEYS
     }
     if Path(str(config.data)).suffix in IQ_SUFFIXES:
@@ -93,6 +96,12 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
         results = write_results(stage, config, rows, recording=summary)
         written = [name for name in OUTPUTS if (stage / name).exists()]
     _print_report(console, rows, scores, recording.align)
+    if (rows[0]["prediction_error"] or -np.inf) > _NO_BETTER_DB:
+        warnings.warn(
+            f"{label} foresees next to nothing of {config.data}. Check that it was read as meant: "
+            "received cells need their pilots' values in known=, and the axes may need axes=",
+            stacklevel=1,
+        )
     console.print(f"Wrote {', '.join(written)} to {output_dir}", soft_wrap=True)
     return results
 
@@ -102,6 +111,8 @@ def _estimator(config: DictConfig, recording: Recording) -> tuple[str, str, Trac
     facts = {name: getattr(recording, name) for name in ("tones", "antenna_axes", "align")}
     accepted = inspect.signature(get_object(config.estimator._target_)).parameters
     options = {name: value for name, value in facts.items() if value and name in accepted}
+    if "pilot_energy" in accepted and OmegaConf.is_interpolation(config.estimator, "pilot_energy"):
+        config.estimator.pilot_energy = float(recording.known.abs().square().nanmean())
     estimator = build_estimator(config, **options)
     if needs := sorted(set(estimator.inputs.values()) - {"received", "occupied", "known"}):
         raise ValueError(

@@ -90,11 +90,16 @@ def _unroll(name: str, study: Study, base: Tree) -> list[Point]:
     if (count := math.prod(map(len, sweep.values()))) > MAX_POINTS:
         raise ValueError(f"study {name} has {count:,} points, over the limit of {MAX_POINTS:,}")
 
-    points = []
+    points: list[Point] = []
     for values in itertools.product(*sweep.values()):
         axes, tree = dict(zip(sweep, values, strict=True)), copy.deepcopy(base)
         for key, value in axes.items():
             assign(tree, key, value)
+        # A link with an SNR of its own is simulated at that one, which the results must name.
+        if isinstance(own := lookup(tree, "link.snr"), int | float):
+            axes["snr"] = tree["snr"] = own
+            if any(point.axes == axes for point in points):
+                continue
         config = OmegaConf.create(tree)
         _check_sizes(config)
         metrics, traces = (

@@ -36,6 +36,7 @@ def read(
     path: str | os.PathLike[str],
     *,
     variable: str | None = None,
+    known: str | None = None,
     axes: Sequence[str] | None = None,
     tones: Sequence[int] | str | None = None,
     align: bool | None = None,
@@ -51,6 +52,8 @@ def read(
         path: The file.
         variable: The array to take, such as ``"h"`` or ``"run.h"``. In a Wi-Fi log with several
             links, the number of the link.
+        known: The array with the pilots, if it is not called ``known``. ``variable`` is then the
+            received cells.
         axes: A name for each axis of the array: ``batch``, ``antenna``, ``time``, ``subcarrier``
             or ``tap``. By default ``[batch..., time, subcarrier]``.
         tones: The subcarrier index of each position on the frequency axis, in any order, or
@@ -82,12 +85,13 @@ def read(
         raise TypeError(f"axes= must be a list such as [time,subcarrier], got {axes!r}")
     if isinstance(tones, int | float):
         raise TypeError(f"tones= must be a list of subcarrier indices or fft, got {tones!r}")
-    variable = None if variable is None else str(variable)
+    variable, known = (None if name is None else str(name) for name in (variable, known))
     with _opening(path) as file:
         if file.suffix in iq.SUFFIXES:
+            _refuse_known(known)
             return arrange(iq.read(file, link), axes, tones, align)
         contents = _contents(
-            file, variable, parts, decimal, as_stored=axes is not None or tones is not None
+            file, variable, known, parts, decimal, as_stored=axes is not None or tones is not None
         )
         return arrange(contents, axes, tones, align)
 
@@ -126,19 +130,25 @@ def _opening(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _contents(
-    path: Path, variable: str | None, parts: str | None, decimal: str | None, as_stored: bool
+    path: Path,
+    variable: str | None,
+    known: str | None,
+    parts: str | None,
+    decimal: str | None,
+    as_stored: bool,
 ) -> Contents:
     with path.open("rb") as file:
         head = file.read(HEAD)
     if format := _container_format(path, head):
         with CONTAINERS[format](path) as catalogue:
-            name, contents = variables.choose(format, catalogue, variable, parts)
+            name, contents = variables.choose(format, catalogue, variable, known, parts)
         if nexmon.is_export(name, contents) and not as_stored:
             return nexmon.from_export(contents)
         return contents
     for signature, advice in FOREIGN.items():
         if head.startswith(signature):
             raise ValueError(advice)
+    _refuse_known(known)
     for log in (nexmon, intel, atheros):
         if log.recognises(head):
             return log.read(path.read_bytes(), variable)
@@ -153,6 +163,11 @@ def _contents(
         "its format is not recognised, or its start is damaged. torchchan reads .npy, .npz, .mat, "
         "HDF5, .pt, text tables, SigMF, and Intel 5300, Atheros, Nexmon and ESP32 logs"
     )
+
+
+def _refuse_known(known: str | None) -> None:
+    if known is not None:
+        raise ValueError("it holds no named arrays, so known= does not apply")
 
 
 def _container_format(path: Path, head: bytes) -> str | None:

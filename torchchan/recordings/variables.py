@@ -15,11 +15,15 @@ IMAGINARY_WORD = {"real": "imag", "re": "im", "Real": "Imag", "Re": "Im"}
 
 
 def choose(
-    format: str, catalogue: Catalogue, variable: str | None, parts: str | None
+    format: str, catalogue: Catalogue, variable: str | None, known: str | None, parts: str | None
 ) -> tuple[str, Contents]:
     """Load the array that ``variable`` names, or the obvious one, with those that go with it."""
     catalogue = _with_parts_joined(catalogue)
-    name = _obvious(catalogue) if variable is None else _named(catalogue, variable)
+    pilots = None if known is None else _named(catalogue, "known", known)
+    rest = {name: stored for name, stored in catalogue.items() if name != pilots}
+    name = _obvious(rest) if variable is None else _named(catalogue, "variable", variable)
+    if name == pilots:
+        raise ValueError(f"variable= and known= both name {quote(name)}")
     group, dot, leaf = name.rpartition(".")
     beside = {
         role: group + dot + role
@@ -28,12 +32,15 @@ def choose(
     }
     if leaf in ("known", "sent", "channel") or "received" in beside:
         beside = {}  # They describe another array than the one that was asked for.
+    if pilots is not None:
+        beside["known"] = pilots
     if "known" not in beside:
         beside.pop("sent", None)
         if leaf == "received" and variable is None:
             raise ValueError(
                 f"it has 'received' but no 'known' with the pilots; it holds {_list(catalogue)}. "
-                "If 'received' holds channel estimates, give variable=received"
+                "Name them with known=NAME or, if 'received' holds channel estimates, give "
+                "variable=received"
             )
 
     received = make_complex(quote(name), _load(name, catalogue[name]), parts)
@@ -46,7 +53,9 @@ def choose(
     if "known" in beside:
         contents.notes.append(f"Took {quote(name)} with the pilots in {quote(beside['known'])}.")
         if catalogue[beside["known"]].dtype == bool:
-            contents.notes.append("'known' is a mask, so every pilot is taken to be 1.")
+            contents.notes.append(
+                f"{quote(beside['known'])} is a mask, so every pilot is taken to be 1."
+            )
     else:
         which = "the array" if list(catalogue) == ["array"] else quote(name)
         why = ", the only candidate," if variable is None and len(catalogue) > 1 else ""
@@ -128,11 +137,14 @@ def _obvious(catalogue: Catalogue) -> str:
         raise ValueError(f"it has no array of numbers; it holds {_list(catalogue)}")
     if len(candidates) > 1:
         listed = _list({name: catalogue[name] for name in candidates})
-        raise ValueError(f"several arrays could be meant: {listed}. Choose one with variable=NAME")
+        raise ValueError(
+            f"several arrays could be meant: {listed}. Choose one with variable=NAME; if it holds "
+            "received cells and not channel estimates, also name their pilots with known=NAME"
+        )
     return candidates[0]
 
 
-def _named(catalogue: Catalogue, variable: str) -> str:
+def _named(catalogue: Catalogue, key: str, variable: str) -> str:
     wanted = variable.strip("/").replace("/", ".")
     if wanted in catalogue:
         return wanted
@@ -141,7 +153,7 @@ def _named(catalogue: Catalogue, variable: str) -> str:
     matches = [name for name in catalogue if name.endswith("." + wanted)]
     if len(matches) != 1:
         problem = "fits several arrays" if matches else "is not in the file"
-        raise ValueError(f"variable={variable} {problem}; it holds {_list(catalogue)}")
+        raise ValueError(f"{key}={variable} {problem}; it holds {_list(catalogue)}")
     return matches[0]
 
 

@@ -77,6 +77,13 @@ def pack_state(tracker: str, shape: torch.Size, **fields: Any) -> State:
     return {"format": STATE_FORMAT, "tracker": tracker, "grid": [*shape[:-2], shape[-1]], **fields}
 
 
+def detach_state(state: State) -> State:
+    """Cut a state from the graph that made it, so that each chunk can have its own ``backward``."""
+    from lightning_utilities import apply_to_collection
+
+    return apply_to_collection(state, Tensor, Tensor.detach)
+
+
 def check_state(state: State, tracker: str, shape: torch.Size | None = None) -> None:
     """Refuse a state that ``pack_state`` did not make for this tracker and grid ``shape``."""
     if not isinstance(state, dict) or not {"format", "tracker", "grid"} <= state.keys():

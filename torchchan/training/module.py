@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from lightning import LightningModule
 from lightning.pytorch.core.optimizer import LightningOptimizer
-from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchchan.filters.parameters import Stable
-from torchchan.trackers.interface import Estimate, State
+from torchchan.trackers.interface import Estimate, State, detach_state
 from torchchan.training.batches import Batch, during, length, parent_estimate
 from torchchan.training.losses import LOSSES, nmse, prediction_error
 
@@ -85,7 +84,7 @@ class TrackerTraining(LightningModule):
             # Some trackers learn only where they start, which a later stretch does not reach.
             if loss.requires_grad:
                 self.manual_backward(loss)
-            state = apply_to_collection(estimate.state, Tensor, Tensor.detach)
+            state = detach_state(estimate.state)
             losses.append(loss.detach())
         total = torch.stack(losses).sum()
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip or torch.inf)

@@ -39,8 +39,13 @@ def print_summary(console: Console, history: list[Check], best: Check) -> None:
     table.add_column("On the validation data")
     for key in keys:
         table.add_column(_HEADINGS[key], justify="right")
-    for name, check in (("Untrained", history[0]), (f"Best, at step {best['step']}", best)):
+    # A second check before the first step follows the start that is fitted in closed form.
+    fitted = [("Fitted start", check) for check in history[1:2] if check["step"] == 0]
+    lines = ("Untrained", history[0]), *fitted, (f"Best, at step {best['step']}", best)
+    for name, check in lines:
         table.add_row(name, *(f"{check[key]:.{3 if key == keys[0] else 2}f}" for key in keys))
     console.print(table)
     if best is history[0]:
         console.print("Training gained nothing, so best.ckpt holds the untrained tracker.")
+    elif best["step"] == 0:
+        console.print("No step gained on the fitted start, so best.ckpt holds that.")

@@ -15,6 +15,7 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 from rich.console import Console
 
@@ -73,13 +74,15 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
         config.estimator.get("label"),
     )
 
-    with _quiet():
+    with _quiet(), _interruptible(output_dir):
         trainer = _trainer(options, keeper, module.step)
         console = Console(highlight=False, markup=False, quiet=not trainer.is_global_zero)
         console.print(
             f"Training {label} with the {loss} loss on {frames.description}", soft_wrap=True
         )
-        started = time.perf_counter()
+        if earlier is not None:
+            console.print(f"Resuming at step {module.step}")
+        started, first_step = time.perf_counter(), module.step
         if earlier is None:
             keeper.resumable = survey is None
             trainer.validate(module, frames, verbose=False)
@@ -99,6 +102,8 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
     if trainer.is_global_zero:
         draw_curve(output_dir / "learning.png", label, loss, history, keeper.best)
     print_summary(console, history, keeper.best)
+    if earlier is not None and module.step == first_step:
+        console.print("No step was left: raise trainer.max_steps or patience to go on.")
     console.print(
         f"Stopped at step {module.step} after {time.perf_counter() - started:.0f} s. Wrote "
         f"best.ckpt, last.ckpt, metrics.csv, learning.png and tensorboard/ to {output_dir}",
@@ -173,19 +178,36 @@ def _trainer(options: dict[str, Any], keeper: Keeper, done: int) -> Trainer:
         # Which parameters a stretch of symbols uses can depend on its pilots.
         options["strategy"] = DDPStrategy(find_unused_parameters=True)
     options["enable_progress_bar"] &= Console().is_terminal
-    return Trainer(
-        **options,
-        callbacks=[keeper, *[RichProgressBar()] * options["enable_progress_bar"]],
-        logger=[
-            CSVLogger(keeper.folder, name="", version=""),
-            TensorBoardLogger(keeper.folder, "tensorboard", version="", default_hp_metric=False),
-        ],
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        # Tables that trackers cache during a validation must be usable with gradients later.
-        inference_mode=False,
-    )
+    loggers = [
+        CSVLogger(keeper.folder, name="", version=""),
+        TensorBoardLogger(keeper.folder, "tensorboard", version="", default_hp_metric=False),
+    ]
+    try:
+        return Trainer(
+            **options,
+            callbacks=[keeper, *[RichProgressBar()] * options["enable_progress_bar"]],
+            logger=loggers,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            # Tables that trackers cache during a validation must be usable with gradients later.
+            inference_mode=False,
+        )
+    except MisconfigurationException as error:
+        where = ", ".join(f"trainer.{key}={options[key]}" for key in ("accelerator", "devices"))
+        raise ValueError(f"Lightning refuses the trainer.* keys ({where}): {error}") from error
+
+
+@contextmanager
+def _interruptible(output_dir: Path) -> Iterator[None]:
+    """Lightning answers Ctrl-C by exiting without a word."""
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        saved = (output_dir / "last.ckpt").exists()
+        raise KeyboardInterrupt(*[f"to go on, give resume={output_dir}"] * saved) from None
 
 
 @contextmanager

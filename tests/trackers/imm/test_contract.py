@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torchchan import IMMTracker
+from torchchan import IMMTracker, detach_state
 
 OPTIONS = {
     "plain": {},
@@ -206,3 +206,17 @@ def test_streams_are_tracked_apart_while_their_receive_antennas_share(simulate):
     assert tracker.predict(both.state, 5).channel.shape == (2, 3, 2, 5, 64)
     with pytest.raises(ValueError, match="single stream"):
         IMMTracker(constellation="qpsk")(frame.received, frame.known)
+
+
+def test_each_chunk_can_have_its_own_backward_pass(grid):
+    gain, tracker, state = torch.ones((), requires_grad=True), IMMTracker(), None
+    for received, known in zip(*(part[0, :, :6].split(3, -2) for part in grid), strict=True):
+        out = tracker(gain * received, known, state)
+        (gradient,) = torch.autograd.grad(out.channel.abs().sum(), gain)
+        assert gradient > 0
+        state = detach_state(out.state)
+
+
+def test_delays_in_seconds_get_a_warning():
+    with pytest.warns(UserWarning, match="looks like seconds"):
+        IMMTracker(delays=[0, 75e-9])

@@ -11,7 +11,8 @@ template: |
     estimator=imm                            a link whose Doppler jumps mid-run
     estimator=kalman snr=[0,10,20] runs=64   another tracker, SNRs and sample size
     link=slot channel=tdl channel.speed=60   pilots twice a slot, TDL-C at 60 m/s
-    link.antennas=4 link.streams=2           MIMO
+    link.antennas=4 link.streams=2           MIMO; with estimator.antenna_axes=2 the
+                                             antennas share their statistics
     link.domain=time                         real ICI and ISI
     runs=5000 stop.errors=1000               stop each point at 1,000 bit errors
     estimator=imm data=FILE                  track your recording; writes estimate.npy
@@ -27,6 +28,7 @@ template: |
     link.*, channel.*, estimator.*    settings of the chosen link, channel and estimator
     only=[STUDY]      run a part of an experiment
     variable=NAME     with data: which array of the file
+    known=NAME        with data: the array with the pilots, if not called known
     axes=[...]        with data: from batch, antenna, time, subcarrier and tap
     tones=[...]       with data: uneven subcarrier indices; tones=fft for FFT order
     align=true        with data: each symbol has its own gain, phase and timing
