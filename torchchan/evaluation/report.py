@@ -11,6 +11,7 @@ from torchchan.evaluation.configs import parse
 from torchchan.evaluation.figures import FigureSpec
 from torchchan.evaluation.metrics import Metric
 from torchchan.evaluation.results import write_results
+from torchchan.evaluation.setting import describe, setting_line
 from torchchan.evaluation.studies import Point
 from torchchan.evaluation.tables import TableSpec, claims_table
 
@@ -23,6 +24,7 @@ class Report:
             return OmegaConf.to_container(config[key], resolve=True)
 
         self.config = config
+        self.points = {point.study: point for point in points}
         self.tables = [parse(TableSpec, f"tables.{k}", v) for k, v in section("tables").items()]
         self.figures = {
             k: parse(FigureSpec, f"figures.{k}", v) for k, v in section("figures").items()
@@ -44,14 +46,21 @@ class Report:
             console: Where the tables go.
         """
         rows, axes = results["rows"], results["axes"]
+        # The rows of a merged sweep have swept keys that their study does not know of.
+        swept = {row.get("study"): [axis for axis in axes if axis in row] for row in rows}
+        settings = {
+            study: describe(point.config, swept.get(study, ()))
+            for study, point in self.points.items()
+        }
         names = ["results.json", "results.csv"]
         for name, figure in self.figures.items():
-            if figure.draw(output_dir / f"{name}.png", results, self.metrics):
+            if figure.draw(output_dir / f"{name}.png", results, self.metrics, settings):
                 names.append(f"{name}.png")
         claims = [claim.judge(rows) for claim in self.claims]
         results = write_results(output_dir, self.config, **{"claims": claims} | results)
         for table in self.tables:
-            console.print(table.render(rows, axes, self.metrics.get(table.study, {})))
+            note = setting_line([settings.get(table.study, [])])
+            console.print(table.render(rows, axes, self.metrics.get(table.study, {}), note))
         if results["claims"]:
             console.print(claims_table(results["claims"]))
         console.print(f"Wrote {', '.join(names)} to {output_dir}", markup=False, soft_wrap=True)

@@ -54,4 +54,5 @@ def varying(rows: Sequence[Row], axes: Iterable[str]) -> list[str]:
 
 def axis_label(axis: str) -> str:
     """A swept key as a heading."""
-    return "SNR (dB)" if axis == "snr" else axis.rpartition(".")[2]
+    name = axis.rpartition(".")[2]
+    return "SNR (dB)" if axis == "snr" else "Doppler" if name == "doppler" else name

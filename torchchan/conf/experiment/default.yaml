@@ -45,4 +45,4 @@ figures:
     columns: 1
     panels:
       - {study: main, x: time, metrics: [nmse]}
-      - {study: main, x: time, metrics: [modes], y_label: "Mode, from slow to fast"}
+      - {study: main, x: time, metrics: [modes]}

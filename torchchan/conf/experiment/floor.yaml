@@ -11,7 +11,7 @@ defaults:
 
 snr: [10, 20, 30, 40]
 symbols: 300
-runs: 128  # 8.8 million data bits a point, and about 110 errors with perfect CSI at 40 dB
+runs: 128  # 8.8 million data bits per point, and about 110 errors with perfect CSI at 40 dB
 batch: 64
 
 channel: {powers: [1.0, 1.0, 1.0, 1.0], doppler: 0.01}

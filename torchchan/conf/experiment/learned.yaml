@@ -30,7 +30,7 @@ metrics:
   nmse: {signal: nmse, label: NMSE (dB), scale: db, window: [100, null]}
   early: {signal: nmse, label: NMSE (dB), scale: db, window: [0, 32]}
   stated: {signal: stated_nmse, label: Stated NMSE (dB), scale: db, window: [100, null]}
-  seconds: {signal: seconds, label: Seconds a symbol, scale: log}
+  seconds: {signal: seconds, label: Seconds per symbol, scale: log}
 
 studies:
   jakes:
