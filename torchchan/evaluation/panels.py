@@ -149,7 +149,8 @@ class TimePlot(Plot):
     def draw(self, axes: Axes, looks: Looks) -> None:
         axes.margins(x=0)
         for curve, values in self.curves:
-            axes.plot(values, **looks(curve) | {"marker": "", "linewidth": 1.2})
+            (line,) = axes.plot(values, **looks(curve))
+            line.set(marker="", linewidth=1.2)
 
 
 class PicturePlot(Plot):
@@ -187,7 +188,7 @@ def _draw_points(
     if "marker" not in look:
         line.set(marker="_" if lone else "", markersize=16)
     elif lone:
-        axes.vlines(places, low, high, look["color"], [look["linestyle"]], linewidth=1.2)
+        axes.vlines(places, low, high, look["color"], look["linestyle"], linewidth=1.2)
     else:
         axes.fill_between(places, low, high, color=look["color"], alpha=0.15, linewidth=0)
 

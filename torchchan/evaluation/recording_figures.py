@@ -56,8 +56,8 @@ def draw_channel(
     with figure(path, 11, 7.4) as canvas:
         title = f"The raw and the tracked channel of {name}"
         style.headline(canvas, title, _shown(recording, "The gains are", "the error"))
-        upper, lower = canvas.add_gridspec(2, 1, height_ratios=(3, 2))
-        pictures = upper.subgridspec(1, len(grids)).subplots(sharey=True)
+        halves = canvas.add_gridspec(2, 1, height_ratios=(3, 2))
+        pictures = halves[0].subgridspec(1, len(grids)).subplots(sharey=True, squeeze=False)[0]
         gains = Normalize(low - 1, high + 1)
         for axes, (title, values, places) in zip(pictures, grids, strict=True):
             image = axes.pcolormesh(_edges(symbols), _edges(places), values.T, norm=gains)
@@ -67,7 +67,7 @@ def draw_channel(
         pictures[0].set_ylabel("Subcarrier")
         canvas.colorbar(image, ax=pictures[-1], label="Gain (dB)")
 
-        trace, errors = lower.subgridspec(1, 2).subplots()
+        trace, errors = halves[1].subgridspec(1, 2).subplots(squeeze=False)[0]
         busiest = np.flatnonzero(counts >= 0.9 * counts.max())
         column = busiest[len(busiest) // 3]
         trace.plot(symbols, raw[:, column], ".", color=GREY, markersize=4, label="Raw")
