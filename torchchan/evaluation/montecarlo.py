@@ -112,6 +112,9 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
                 # Traces are most of the results file, and no plot shows more digits.
                 rounded = np.char.mod("%.5g", values.numpy()).astype(float)
                 traces.append(head | {"metric": name, "values": rounded})
+                dopplers = getattr(estimator.tracker, "mode_dopplers", None)
+                if dopplers is not None and metrics[name].signal == "mode_probability":
+                    traces[-1]["dopplers"] = dopplers
     return plain({"rows": rows, "traces": traces})
 
 

@@ -9,6 +9,8 @@ defaults:
 
 estimators:
   chosen: ${estimator}
+  bound:
+    smooth: ${oc.select:estimator.smooth,false}
 
 # The first quarter of each half is left for settling.
 windows:

@@ -66,6 +66,7 @@ claims:
     over: {estimator: ye}
     at_least: 8
     reason: A filter on each subcarrier averages only over time, and keeps the interpolation error.
+    note: Here and below, 8 counts as tenfold.
   mse_mmse:
     claim: MSE of MMSE over the filter's, 0 to 30 dB
     claimed: 10
