@@ -19,6 +19,7 @@ SECTIONS = {
     "tracker": ("tracking", 1),
     "sionna": ("tracking", 1),
     "endurance": ("tracking", 1),
+    "training": ("training", 1),
 }
 
 
