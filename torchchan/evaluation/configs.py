@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
-from omegaconf import OmegaConf
+from omegaconf import MISSING, OmegaConf
 
 import torchchan.conf  # noqa: F401  (it registers the resolvers)
 
@@ -17,6 +17,7 @@ Tree = dict[str, Any]
 """A config as plain containers, with its interpolations still text."""
 
 _REFERENCE = re.compile(r"\$\{\s*([A-Za-z_][\w.]*)(?:\[[^\]]*\])*\s*\}")
+_PLAIN_REFERENCE = re.compile(r"\$\{([A-Za-z_][\w.]*)\}")
 T = TypeVar("T")
 
 
@@ -57,6 +58,28 @@ def references(tree: Tree, node: Any) -> Iterator[str]:
         for key in _REFERENCE.findall(node):
             yield key
             yield from references(tree, lookup(tree, key))
+
+
+def resolved(tree: Tree, key: str) -> Any:
+    """The node at ``key`` with its interpolations filled in."""
+
+    def filled(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {name: filled(child) for name, child in node.items()}
+        if isinstance(node, list):
+            return [filled(child) for child in node]
+        if not isinstance(node, str) or ("${" not in node and node != MISSING):
+            return node
+        plain = _PLAIN_REFERENCE.fullmatch(node)
+        if plain is None or (target := lookup(tree, plain[1])) is None:
+            raise LookupError(node)
+        return filled(target)
+
+    try:
+        return filled(tree[key])
+    except LookupError:
+        # OmegaConf knows every form and names every fault, but costs milliseconds.
+        return OmegaConf.to_object(OmegaConf.create(tree)[key])
 
 
 def choose(what: str, name: Any, options: Collection[str]) -> str:

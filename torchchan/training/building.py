@@ -53,9 +53,9 @@ def build_tracker(
             options[name] = config.estimator.get(name) or getattr(survey, name)
     if isinstance(frames, SimulatedFrames):
         link, channel, draw = frames.scenario(random_stream(config.seed, batches.EXAMPLES, 0))
-        config = config.copy()
+        config, chosen = config.copy(), OmegaConf.create(draw)
         with open_dict(config):
-            config.update({key: draw[key] for key in ("snr", "link", "channel")})
+            config.update({key: chosen[key] for key in ("snr", "link", "channel")})
             config.truth = link.truth(channel)
 
     options = {name: value for name, value in options.items() if name in accepted}

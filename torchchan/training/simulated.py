@@ -10,7 +10,7 @@ import torch
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from torchchan.evaluation.configs import Tree, assign, parse, references
+from torchchan.evaluation.configs import Tree, assign, parse, references, resolved
 from torchchan.ofdm import Frame, Link
 from torchchan.ofdm.checks import whole
 from torchchan.ofdm.link import Channel
@@ -71,16 +71,14 @@ class SimulatedFrames(Frames):
         varied = ", ".join(self.mix.scenarios or self.mix.vary)
         self.description = f"a simulated mix of {varied}" if varied else "the simulated link"
 
-    def scenario(self, random: np.random.Generator) -> tuple[Link, Channel, DictConfig]:
+    def scenario(self, random: np.random.Generator) -> tuple[Link, Channel, Tree]:
         """One draw of the link and the channel, and the config that made them."""
         tree, scenarios = copy.deepcopy(self.tree), list(self.mix.scenarios.values()) or [{}]
         for settings in (self.mix.vary, scenarios[random.integers(len(scenarios))]):
             for key, value in settings.items():
                 assign(tree, key, drawn(value, random))
-        config = OmegaConf.create(tree)
-        sections = (OmegaConf.to_object(config[key]) for key in ("link", "channel"))
-        link, channel = (construct(section, get_object) for section in sections)
-        return link, channel, config
+        link, channel = (construct(resolved(tree, key), get_object) for key in ("link", "channel"))
+        return link, channel, tree
 
     def training_batch(self, step: int, rank: int) -> Batch:
         return self._batch(random_stream(self.seed, batches.TRAINING, step, rank))
