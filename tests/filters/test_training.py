@@ -39,7 +39,7 @@ def test_second_derivatives_pass_through_the_fused_operator(draw, tensors):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize(("size", "entries"), [(2, 1), (5, 3), (8, 70)])
+@pytest.mark.parametrize(("size", "entries"), [(2, 1), (5, 3), (6, 2), (8, 70)])
 def test_fused_adjoint_equals_autograd(draw, dtype, tensors, size, entries, shared):
     case, other = draw(dtype, (2, 9), 19, size, entries), draw(dtype, (9, 19), size=size, seed=1)
     F, Q = 0.2 * other.start.covariance @ case.F, other.start.covariance[0]
@@ -125,6 +125,16 @@ def test_trainable_theta_stays_feasible_through_a_gap():
     out = HInfinityFilter([[0.99]], [[0.02]], 3.0, trainable=True)(y, torch.ones(1), 0.1)
     assert 0 < out.variance.min() <= out.variance.max() <= 9 / 3.0 + 1e-4
     assert out.mean[-1].real.item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("theta", [0.5, 2.0, 2.8, 3.0, 3.2, 3.5, 50.0])
+@torch.no_grad()
+def test_trainable_theta_yields_alike_on_both_back_ends(theta):
+    # The limit of θ is about 3.2 at the first step, so these lie on both sides of 90% of it.
+    y = torch.randn(2, 3, 1, dtype=torch.cdouble, generator=torch.manual_seed(0))
+    hinf = HInfinityFilter([[0.1]], [[0.45]], theta, trainable=True).double()
+    fused, stepped = (hinf(y, torch.ones(1), 1.0, backend=x) for x in ("auto", "torch"))
+    assert_close((fused.mean, fused.variance), (stepped.mean, stepped.variance))
 
 
 def test_training_finds_the_true_model():

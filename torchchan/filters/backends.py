@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchchan.filters import recursion
 from torchchan.filters.beliefs import FilterResult
-from torchchan.filters.problem import Problem
+from torchchan.filters.problem import Bound, Problem
+from torchchan.filters.steps import NEAR_LIMIT
 
 
 def _tensors(values: tuple) -> Iterator[Tensor]:
@@ -18,26 +19,40 @@ def _tensors(values: tuple) -> Iterator[Tensor]:
             yield from _tensors(value)
 
 
-def _fits_kernel(problem: Problem) -> bool:
+def _fits_kernel(problem: Problem, smooth: bool) -> bool:
     # torch.func and forward-mode differentiation wrap tensors in ways that only PyTorch can follow.
     transformed = (
         torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )
-    adapts = problem.bound is not None and any(problem.bound.adapts)
+    # Only the variances show whether a θ should have yielded, and these two do not return them.
+    hidden = _adapts(problem) and (smooth or problem.switching is not None)
     empty = 0 in (*problem.batch, problem.y.shape[-2])
-    return problem.y.is_cpu and not (transformed or adapts or empty)
+    return problem.y.is_cpu and not (transformed or hidden or empty)
+
+
+def _adapts(problem: Problem) -> bool:
+    return problem.bound is not None and any(problem.bound.adapts)
+
+
+def _theta_held(bound: Bound, variance: Tensor) -> bool:
+    """Whether hedged variances ``[..., T, n]`` prove that θ was never near its limit."""
+    # At least the trace of L P Lᴴ, and so its largest eigenvalue, whatever P's correlations are.
+    most = (variance.sqrt() @ bound.output_map.squeeze(-3).abs().mT).square().sum(-1)
+    return bool((bound.theta * most < NEAR_LIMIT / (1 - NEAR_LIMIT)).all())
 
 
 def run(problem: Problem, smooth: bool) -> FilterResult:
     """Solve a problem on the fastest back end that can."""
     result = None
-    if _fits_kernel(problem):
+    if _fits_kernel(problem, smooth):
         # Importing numba takes a while, and users of other devices never need it.
         from torchchan.filters.kernels import calls, operators
 
         if not (torch.is_grad_enabled() and any(t.requires_grad for t in _tensors(problem))):
             result = calls.run(problem, smooth)
+            if result is not None and problem.bound is not None and _adapts(problem):
+                result = result if _theta_held(problem.bound, result.variance) else None
         elif problem.switching is None and problem.bound is None and not smooth:
             result = operators.run(problem)
-    # The kernel only notices an infeasible θ; the recursion finds the limit to report.
+    # The kernel only notices an infeasible θ; the recursion lowers it or finds the limit to report.
     return recursion.run(problem, smooth) if result is None else result

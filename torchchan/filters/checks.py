@@ -17,7 +17,8 @@ def numbers(name: str, value: Any) -> Tensor:
             value = torch.from_numpy(array.astype(complex) if array.dtype.kind == "U" else array)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"{name} must be a tensor or numbers, got {value!r:.60}") from None
-    if not value.isfinite().all():
+    # A finite sum settles it in one pass.
+    if not (value.detach().sum().isfinite() or value.isfinite().all()):
         raise ValueError(f"{name} must be finite")
     return value.to(torch.promote_types(value.dtype, torch.float32))
 
@@ -50,13 +51,19 @@ def square(name: str, value: Tensor, size: int | None = None) -> Tensor:
 def covariance(name: str, value: Tensor, size: int) -> Tensor:
     """Refuse anything but ``[..., size, size]``, Hermitian and semidefinite up to rounding."""
     matrix = square(name, value, size).detach()
-    slack = 1e-4 * matrix.abs().amax((-2, -1), keepdim=True) + torch.finfo(matrix.dtype).tiny
-    if ((matrix - matrix.mH).abs() > slack).any():
+    slack = 1e-4 * _largest(matrix) + torch.finfo(matrix.dtype).tiny
+    if (_largest(matrix - matrix.mH) > slack).any():
         raise ValueError(f"{name} must be Hermitian")
     lifted = matrix + slack * torch.eye(size, device=matrix.device)
     if torch.linalg.cholesky_ex(lifted).info.any():
         raise ValueError(f"{name} must be positive semidefinite")
     return value
+
+
+def _largest(matrix: Tensor) -> Tensor:
+    """The largest real or imaginary part, ``[..., 1, 1]``; moduli would take far longer."""
+    parts = torch.view_as_real(matrix.resolve_conj()).flatten(-2) if matrix.is_complex() else matrix
+    return parts.abs().amax((-2, -1), keepdim=True)
 
 
 def with_axes(name: str, value: Tensor, **axes: int) -> Tensor:

@@ -13,6 +13,8 @@ from torchchan.filters.beliefs import Gaussian, Mixture
 
 # Stands in for log 0, whose differences and gradients would be NaN.
 IMPOSSIBLE = -1e30
+# The share of its limit up to which ``feasible_theta`` leaves θ alone.
+NEAR_LIMIT = 0.9
 # Past this ratio of prior variance to noise, the rounding in P begins to rival the noise.
 _SHARPEST = {torch.float32: 1e6, torch.float64: 1e9}
 
@@ -84,9 +86,11 @@ def condition(
         belief, surprise = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
     else:
         data = _cast(belief, wide), y.to(wide), H.to(wide), noise.double()
-        belief, surprise = (
-            _condition_root(*data, torch.finfo(y.dtype)) if sharp else _condition_at_once(*data)
-        )
+        if sharp:
+            belief, surprise = _condition_root(*data, torch.finfo(y.dtype))
+        else:
+            few = 0 < 2 * entries <= belief.mean.shape[-1]
+            belief, surprise = (_condition_on_few if few else _condition_at_once)(*data)
         belief, surprise = _cast(belief, y.dtype), surprise.to(noise.dtype)
     return belief, -surprise - math.log(math.pi) * present.sum(-1, dtype=noise.dtype)
 
@@ -106,6 +110,24 @@ def _condition_on_scalar(
     covariance = hermitian(covariance - _outer(excess, gain))
     surprise = total.log() + abs_squared(innovation) / total
     return Gaussian(mean + gain * innovation, covariance), surprise.squeeze(-1)
+
+
+def _condition_on_few(
+    belief: Gaussian, y: Tensor, H: Tensor, noise: Tensor
+) -> tuple[Gaussian, Tensor]:
+    """Joseph's update through S = H P Hᴴ + R, which is cheap while m is well below n."""
+    mean, covariance = belief
+    cross = covariance @ H.mH
+    root = torch.linalg.cholesky_ex(H @ cross + noise.diag_embed()).L
+    identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+    whitening = torch.linalg.solve_triangular(root, identity, upper=False)
+    white_cross, innovation = cross @ whitening.mH, matvec(whitening, y - matvec(H, mean))
+    gain = white_cross @ whitening
+    covariance = covariance - white_cross @ white_cross.mH
+    excess = covariance @ H.mH - gain * noise.unsqueeze(-2)
+    covariance = hermitian(covariance - excess @ gain.mH)
+    surprise = 2 * root.diagonal(dim1=-2, dim2=-1).real.log() + abs_squared(innovation)
+    return Gaussian(mean + matvec(white_cross, innovation), covariance), surprise.sum(-1)
 
 
 def _condition_root(
@@ -150,7 +172,7 @@ def _condition_at_once(
 ) -> tuple[Gaussian, Tensor]:
     """P⁺ = (I + P G)⁻¹ P with G = Hᴴ R⁻¹ H, which inverts neither P nor an m × m matrix."""
     mean, covariance = belief
-    weighted = H.mH / noise.unsqueeze(-2)
+    weighted = H.mH * noise.reciprocal().unsqueeze(-2)
     information = weighted @ H
     identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
     system = identity + covariance @ information
@@ -234,9 +256,14 @@ def feasible_theta(updated: Gaussian, theta: Tensor, output_map: Tensor | None =
     θ is unchanged up to 90% of its limit. Beyond that it falls so that hedging lifts no output's
     variance past 9/θ; a cap at a share of the limit would blow up over a run of missing data.
     """
-    largest = _largest_eigenvalue(_output_moments(updated, output_map)[1])
+    spread = _output_moments(updated, output_map)[1]
+    # The trace bounds the largest eigenvalue, at a small part of its cost.
+    most = theta.detach() * spread.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    if (most <= NEAR_LIMIT).all():
+        return theta + torch.zeros_like(most)
+    largest = _largest_eigenvalue(spread)
     load = theta * largest
-    near = load > 0.9
+    near = load > NEAR_LIMIT
     return torch.where(near, (1 - load / 9).clamp_min(0) / torch.where(near, largest, 1), theta)
 
 
