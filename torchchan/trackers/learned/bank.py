@@ -16,6 +16,11 @@ from torchchan.trackers.learned.prior import Dynamics
 _ERROR_CORRELATION = 0.7
 
 
+def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply ``[..., symbols or 1, rows, n]`` by ``[..., symbols, n]``."""
+    return vectors @ matrix.squeeze(-3).mT if matrix.shape[-3] == 1 else matvec(matrix, vectors)
+
+
 class Bank(nn.Module):
     """One filter for each mode, weighed by how well it predicts under a learned switching matrix.
 
@@ -68,26 +73,28 @@ class Bank(nn.Module):
             memory.get(f"{name} mean", basis.new_zeros(len(F), items, F.shape[-1])).to(basis),
             memory.get(f"{name} covariance", stationary[:, None]).to(basis),
         )
-        rows = pilots.rows(basis)
         # The mean is linear in y, so y keeps its units while the covariance is relative to power.
         y = torch.where(pilots.present, pilots.value * pilots.power.sqrt(), torch.nan)
-        H = nn.functional.pad(rows, (0, F.shape[-1] - rank))
+        H = pilots.rows(nn.functional.pad(basis, (0, F.shape[-1] - rank)))
         result = self.filter(y, H, noise, start, transition=F, process_noise=Q)
         memory[f"{name} mean"], memory[f"{name} covariance"] = result.state
 
         mean = torch.cat([start.mean[:, :, None], result.mean[:, :, :-1]], 2)
         variance = start.variance[:, :, None].expand(-1, items, -1, -1)
         variance = torch.cat([variance, result.variance[:, :, :-1]], 2)
-        ahead = matvec(F[..., :rank, :], mean)
-        parts = (abs_squared(F[..., :rank, :]) * variance[..., None, :]).clamp_min(1e-20)
-        kept, gained = parts[..., :rank].sum(-1), parts[..., rank:].sum(-1)
+        leading = F[..., :rank, :]
+        ahead, spread = _apply(leading, mean), abs_squared(leading)
+        kept, gained = (
+            _apply(spread[..., stages], variance[..., stages]).clamp_min(1e-20)
+            for stages in (slice(rank), slice(rank, None))
+        )
         doubt = kept + gained + 2 * _ERROR_CORRELATION * (kept.sqrt() * gained.sqrt())
 
         before = after = torch.ones_like(doubt[..., :1])
         if self.switching is not None:
-            error = abs_squared(pilots.value - matvec(rows, ahead) / pilots.power.sqrt())
+            error = abs_squared(pilots.value - pilots.fitted(ahead, basis) / pilots.power.sqrt())
             # One scale for all modes, so that only their errors are compared.
-            scale = noise + matvec(abs_squared(rows), doubt.mean(0))
+            scale = noise + pilots.fitted(doubt.mean(0), abs_squared(basis))
             misfit = (pilots.present * error / scale).sum(-1)
             before, after = self._weigh(name, -self.log_sharpness.exp() * misfit, memory)
 

@@ -43,41 +43,42 @@ class KalmanNetTracker(LearnedTracker):
         pilots = Pilots.pack(value, weight, memory)
         basis = self.subspace(value.shape[-1]).to(value)
         looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
-        fitted = (pilots.rows(basis) * looks[..., None, :]).sum(-1)
+        fitted = pilots.fitted(looks, basis)
         outside = level(pilots.mean(abs_squared(pilots.value - fitted)))[..., None] + 1
         strength, heard = abs_squared(basis).mean(0), pilots.heard[..., None]
         zeros = torch.zeros_like(looks[:, 0])
         forecast, slope, last = memory.get("belief", torch.stack([zeros] * 3)).to(looks)
         hidden = self.head.weight.new_zeros(zeros.numel(), self.network.hidden_size)
         hidden, steps = memory.get("hidden", hidden).to(hidden), []
-        for look, size, present, noise in zip(
-            *(x.unbind(1) for x in (looks, root, heard, outside)), strict=True
+        fixed = torch.broadcast_tensors(heard.to(outside), outside * heard, level(strength))
+        offsets = root.new_tensor([0, -1, 2, -5])
+        for look, size, present, told in zip(
+            *(x.unbind(1) for x in (looks, root, heard, torch.stack(fixed, -1))), strict=True
         ):
             before, rate = forecast / size, slope / size
             innovation = (look - before) * present
-            both = abs_squared(innovation) + abs_squared(last) + 1e-7
-            features = torch.broadcast_tensors(
-                present.to(noise),
-                noise * present,
-                level(strength),
-                (level(abs_squared(innovation) * strength) + 1) * present,
-                level(abs_squared(rate) * strength) + 2,
-                level(abs_squared(before)),
-                2 * (innovation * last.conj()).real / both,
-                2 * (innovation * rate.conj()).real / (both + abs_squared(rate)),
-                2 * (innovation * before.conj()).real / (both + abs_squared(before)),
+            # In one tensor, since a step's time goes by the number of its operations.
+            terms = torch.stack([innovation, last, rate, before])
+            surprise, earlier, pace, power = abs_squared(terms)
+            both = surprise + earlier + 1e-7
+            levels = level(torch.stack([surprise * strength, pace * strength, power])).unbind()
+            agreements = 2 * (innovation * terms[1:].conj()).real
+            agreements = agreements / torch.stack([both, both + pace, both + power])
+            own = torch.stack(
+                [(levels[0] + 1) * present, levels[1] + 2, levels[2], *agreements], -1
             )
-            hidden = self.network(torch.stack(features, -1).flatten(0, 1).to(hidden), hidden)
-            outputs = self.head(hidden).to(noise).view(*zeros.shape, -1).unbind(-1)
-            gain, pull = outputs[0].sigmoid(), (outputs[1] - 1).sigmoid()
-            estimate = before + gain * innovation
-            rate = (outputs[2] + 2).sigmoid() * (rate + gain * pull * innovation)
-            rate = rate - (outputs[3] - 5).sigmoid() * estimate
+            hidden = self.network(torch.cat([told, own], -1).flatten(0, 1).to(hidden), hidden)
+            gates, doubts = self.head(hidden).to(root).view(*zeros.shape, -1).split(4, -1)
+            gain, pull, kept, spring = (gates + offsets).sigmoid().unbind(-1)
+            step = gain * innovation
+            estimate = before + step
+            rate = kept * (rate + pull * step) - spring * estimate
             forecast, slope = (estimate + rate) * size, rate * size
             last = torch.where(present, innovation, last)
-            steps.append((estimate, outputs[4], before, outputs[5]))
+            steps.append((estimate, before, doubts))
         memory["belief"], memory["hidden"] = torch.stack([forecast, slope, last]), hidden
-        estimate, now, before, later = (torch.stack(x, 1) for x in zip(*steps, strict=True))
+        estimate, before, doubts = (torch.stack(x, 1) for x in zip(*steps, strict=True))
+        now, later = doubts.unbind(-1)
         ahead = _on_grid(before, memory.previous("doubt", later, 3.0), basis, pilots)
         return Track(*_on_grid(estimate, now, basis, pilots), *ahead)
 

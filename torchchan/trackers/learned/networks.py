@@ -55,7 +55,7 @@ class Corrector(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Each pilot's log-noise, and each symbol's outputs, both ``[items, symbols, ...]``."""
         heard, root = pilots.heard, pilots.power.sqrt()
-        fitted = (pilots.rows(basis) * pilots.project(basis, 1e-3)[..., None, :]).sum(-1)
+        fitted = pilots.fitted(pilots.project(basis, 1e-3), basis)
         guesses = pilots.take(first.prediction), pilots.take(first.channel), fitted
         errors = [abs_squared(pilots.value - guess) for guess in guesses]
         innovation, residual, outside = (level(pilots.mean(error)) for error in errors)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchchan.filters.steps import abs_squared, matvec
 from torchchan.trackers.learned.memory import Memory
@@ -63,10 +63,23 @@ class Pilots(NamedTuple):
 
     def rows(self, basis: Tensor) -> Tensor:
         """The pilots' rows of ``[subcarriers, rank]``, shaped as ``column`` and then ``rank``."""
-        return basis[self.column] * self.present[..., None]
+        # Padding reads a row of zeros. The gradient of index_select is the quickest of its kind.
+        index = torch.where(self.present, self.column, len(basis))
+        padded = nn.functional.pad(basis, (0, 0, 0, 1))
+        return padded.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+    def fitted(self, gains: Tensor, basis: Tensor) -> Tensor:
+        """``rows`` times ``gains`` ``[..., items, symbols, rank]``, as ``[..., pilots]``."""
+        cells = gains @ basis.mT
+        return cells.gather(-1, self.column.expand(*cells.shape[:-1], -1)) * self.present
 
     def project(self, basis: Tensor, noise: float) -> Tensor:
         """Each symbol's own LMMSE estimate of the white gains, ``[items, symbols, rank]``."""
-        rows = self.rows(basis).to(torch.cdouble)
+        basis = basis.to(torch.cdouble)
+        # A block has far fewer pilot patterns than symbols, and each is inverted once.
+        places = torch.where(self.present, self.column, -1)
+        patterns, which = places.flatten(0, 1).unique(dim=0, return_inverse=True)
+        rows = basis[patterns] * (patterns >= 0)[..., None]
         ridge = noise * torch.eye(basis.shape[-1], device=basis.device)
-        return matvec(torch.linalg.solve(rows.mH @ rows + ridge, rows.mH).to(basis), self.value)
+        estimators = torch.linalg.solve(rows.mH @ rows + ridge, rows.mH).to(self.value)
+        return matvec(estimators.index_select(0, which).unflatten(0, places.shape[:2]), self.value)

@@ -115,10 +115,10 @@ class Dynamics(nn.Module):
         scale = self.log_power.exp()[..., None, None] / (size[..., :, None] * size[..., None, :])
         transition = chain if speed is None else self._chain(speed)
         transition = transition * (size[..., None, :] / size[..., :, None]).to(transition.dtype)
-        noise = self._rotate(drive * scale, dtype)
+        noise = hermitian(self._rotate(drive * scale, dtype))
         return FadingModel(
             self._rotate(transition, dtype),
-            hermitian(noise if speed is None else noise * speed[..., None, None, None]),
+            noise if speed is None else noise * speed[..., None, None, None],
             hermitian(self._rotate(covariance * scale, dtype)),
         )
 
