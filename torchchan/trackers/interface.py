@@ -72,6 +72,15 @@ def pilot_cells(received: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(usable, received, 0) / known, (known * known.conj()).real * usable
 
 
+def shared_pilots(weight: Tensor) -> Tensor:
+    """``[..., symbols, subcarriers]`` cut to length 1 on the batch axes along which it agrees."""
+    for axis in range(weight.ndim - 2):
+        first = weight[(slice(None),) * axis + (slice(1),)]
+        if not weight.requires_grad and bool((weight == first).all()):
+            weight = first
+    return weight
+
+
 def pack_state(tracker: str, shape: torch.Size, **fields: Any) -> State:
     """Label a tracker's state with its format, its owner and the grid ``shape`` that it follows."""
     return {"format": STATE_FORMAT, "tracker": tracker, "grid": [*shape[:-2], shape[-1]], **fields}

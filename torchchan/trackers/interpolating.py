@@ -15,10 +15,19 @@ from torch import Tensor, nn
 
 from torchchan.filters.steps import abs_squared
 from torchchan.ofdm.checks import number
-from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+from torchchan.trackers.interface import (
+    Estimate,
+    State,
+    check_state,
+    pack_state,
+    pilot_cells,
+    shared_pilots,
+)
 
 # The measured error terms are averages over about this many symbols with pilots.
 _MEMORY = 32
+# Blocks of about this many cells stay in the cache.
+_CELLS_AT_ONCE = 2**16
 _TERMS = ("noise", "power", "bend", "slope", "surprise")
 
 
@@ -38,12 +47,16 @@ class _Lines(NamedTuple):
 
 
 def _interpolate(cells: Tensor, weight: Tensor) -> _Lines:
+    """``weight`` broadcasts to ``cells``, and the gains and spans keep its shape."""
     size = cells.shape[-1]
     index = torch.arange(size, device=cells.device)
     pilot = weight > 0
     noise = pilot / torch.where(pilot, weight, 1)
     below = torch.where(pilot, index, -1).cummax(-1).values
     above = torch.where(pilot, index, size).flip(-1).cummin(-1).values.flip(-1)
+
+    def cells_at(place: Tensor) -> Tensor:
+        return cells.gather(-1, place.expand(cells.shape))
 
     def line(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The value, noise gain, bend gain and slope gain from pilots ``low`` and ``high``."""
@@ -52,7 +65,7 @@ def _interpolate(cells: Tensor, weight: Tensor) -> _Lines:
         low, high = low.clamp(0, size - 1), high.clamp(0, size - 1)
         up, down = (index - low).to(noise), (high - index).to(noise)
         share = inside * up / (high - low).clamp_min(1)
-        value = (1 - share) * cells.gather(-1, low) + share * cells.gather(-1, high)
+        value = (1 - share) * cells_at(low) + share * cells_at(high)
         gain = (1 - share) ** 2 * noise.gather(-1, low) + share**2 * noise.gather(-1, high)
         return value, gain, inside * (up * down) ** 2, ~inside * up**2
 
@@ -68,7 +81,7 @@ def _interpolate(cells: Tensor, weight: Tensor) -> _Lines:
         bend=torch.where(few, cells, inner * (cells - between)),
         bend_noise=torch.where(few, noise, inner * (noise + between_noise)),
         bend_span=inner * span,
-        step=follows * (cells - cells.gather(-1, lower)),
+        step=follows * (cells - cells_at(lower)),
         step_noise=follows * (noise + noise.gather(-1, lower)),
         step_span=follows * (index - lower).to(noise) ** 2,
     )
@@ -76,6 +89,21 @@ def _interpolate(cells: Tensor, weight: Tensor) -> _Lines:
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return (bottom > 0) * top.clamp_min(0) / torch.where(bottom > 0, bottom, 1)
+
+
+def _recur(start: Tensor, keep: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
+    """x before and after each step of x ← keep x + drive; all but ``start`` ``[..., T, n]``."""
+    values = [start]
+    for kept, added in zip(keep.to(drive).unbind(-2), drive.unbind(-2), strict=True):
+        values.append(torch.addcmul(added, kept, values[-1]))
+    series = torch.stack([start.expand_as(values[-1]), *values[1:]], -2)
+    return series[..., :-1, :], series[..., 1:, :]
+
+
+def _tally(start: Tensor, events: Tensor, most: float) -> tuple[Tensor, Tensor]:
+    """A count that stops at ``most``, before and after each of ``events`` ``[..., T, n]``."""
+    after = start.unsqueeze(-2) + events.cumsum(-2)
+    return (after - events.to(after)).clamp_max(most), after.clamp_max(most)
 
 
 class _Interpolating(nn.Module):
@@ -86,41 +114,56 @@ class _Interpolating(nn.Module):
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         cells, weight = pilot_cells(received, known)
+        blank = _blank(cells)
+        weight = shared_pilots(weight)
         if state is None:
-            memory = _blank(cells)
+            memory = _blank(weight.to(cells))
         else:
             check_state(state, type(self).__name__, cells.shape)
             memory = state["memory"]
-        channel, variance = torch.zeros_like(cells), torch.zeros_like(weight)
-        for start in range(0, cells.shape[-2], 64):
-            block = (..., slice(start, start + 64), slice(None))
-            lines = _interpolate(cells[block], weight[block])
-            for step, parts in enumerate(zip(*(x.unbind(-2) for x in lines), strict=True), start):
-                heard = (weight[..., step, :] > 0).any(-1, keepdim=True)
-                memory = memory | {"age": memory["age"] + 1}
-                if heard.all():
-                    memory = self._update(memory, _Lines(*parts), weight[..., step, :])
-                elif heard.any():
-                    updated = self._update(memory, _Lines(*parts), weight[..., step, :])
-                    memory = {key: torch.where(heard, updated[key], memory[key]) for key in memory}
-                channel[..., step, :], variance[..., step, :] = memory["value"], _variance(memory)
-        state = pack_state(type(self).__name__, cells.shape, memory=memory)
-        return Estimate(channel, variance, state)
+        channel, variance = torch.zeros_like(cells), torch.zeros_like(cells.real)
+        length = min(max(_CELLS_AT_ONCE // max(blank["value"].numel(), 1), 1), 256)
+        for start in range(0, cells.shape[-2], length):
+            block = (..., slice(start, start + length), slice(None))
+            series = self._follow(memory, _interpolate(cells[block], weight[block]), weight[block])
+            channel[block], variance[block] = series["value"], _variance(series)
+            memory = {key: values[..., -1, :] for key, values in series.items()}
+        memory = {key: memory[key].expand_as(blank[key]).clone() for key in blank}
+        return Estimate(
+            channel, variance, pack_state(type(self).__name__, cells.shape, memory=memory)
+        )
 
-    def _update(self, memory: State, lines: _Lines, weight: Tensor) -> State:
-        count = memory["count"] + 1
-        gain = self._gain(count)
-        innovation = lines.value - memory["value"]
+    def _follow(self, memory: State, lines: _Lines, weight: Tensor) -> State:
+        """The memory after each symbol of a block, with the symbols on the last axis but one."""
+        heard, bent, after = (weight > 0).any(-1, keepdim=True), lines.bend_noise > 0, {}
+
+        def recur(name: str, keep: Tensor, drive: Tensor) -> Tensor:
+            before, after[name] = _recur(memory[name], keep, drive)
+            return before
+
+        def hold(name: str, fresh: Tensor, values: Tensor) -> Tensor:
+            return recur(name, ~fresh, fresh * values)
+
+        earlier, after["count"] = _tally(memory["count"], heard, 1e6)
+        gain = heard * self._gain(earlier + 1)
+        innovation = lines.value - recur("value", 1 - gain, gain * lines.value)
+        noise_gain = recur("noise_gain", (1 - gain) ** 2, gain**2 * lines.noise_gain)
+        hold("gain", heard, gain)
+        hold("bend_gain", heard, lines.bend_gain)
+        hold("slope_gain", heard, lines.slope_gain)
+        age = recur("age", ~heard, (~heard).to(weight)) + 1
+        rate = heard / earlier.clamp(1, _MEMORY)
+        recur("gap", 1 - rate, rate * age)
 
         # A second difference over time of the bends holds next to nothing but noise.
-        bent = lines.bend_noise > 0
-        seen = memory["bends_seen"]
-        last, older = memory["last_bend"], memory["older_bend"]
+        seen, after["bends_seen"] = _tally(memory["bends_seen"], bent, 2)
+        last = hold("last_bend", bent, lines.bend)
+        older = hold("older_bend", bent, last)
         change = lines.bend - torch.where(seen > 1, 2 * last - older, last)
         # The first differences still hold the channel, so they count only until there are better.
         trust = bent * torch.where(seen > 1, 1 / 6, torch.where(seen > 0, 1e-6 / 2, 1e-12))
         order = torch.where(seen > 1, 6, torch.where(seen > 0, 2, 1))
-        passed = (count > 1) * (lines.noise_gain + memory["noise_gain"])
+        passed = (earlier > 0) * (lines.noise_gain + noise_gain)
         columns = {
             "noise": (trust * abs_squared(change), 0 * trust, trust * order * lines.bend_noise),
             "power": (abs_squared(lines.value), lines.noise_gain, torch.ones_like(weight)),
@@ -130,23 +173,11 @@ class _Interpolating(nn.Module):
                 lines.bend_span,
             ),
             "slope": (abs_squared(lines.step), lines.step_noise, lines.step_span),
-            "surprise": ((count > 1) * abs_squared(innovation), passed, (passed > 0).to(weight)),
+            "surprise": ((earlier > 0) * abs_squared(innovation), passed, (passed > 0).to(weight)),
         }
-        sums = torch.stack([x.sum(-1) for term in _TERMS for x in columns[term]], -1)
-        return {
-            "value": memory["value"] + gain * innovation,
-            "noise_gain": (1 - gain) ** 2 * memory["noise_gain"] + gain**2 * lines.noise_gain,
-            "bend_gain": lines.bend_gain,
-            "slope_gain": lines.slope_gain,
-            "last_bend": torch.where(bent, lines.bend, last),
-            "older_bend": torch.where(bent, last, older),
-            "bends_seen": (seen + bent).clamp_max(2),
-            "sums": (1 - 1 / _MEMORY) * memory["sums"] + sums,
-            "count": count.clamp_max(1e6),
-            "gain": gain,
-            "gap": memory["gap"] + (memory["age"] - memory["gap"]) / (count - 1).clamp(1, _MEMORY),
-            "age": torch.zeros_like(count),
-        }
+        sums = torch.broadcast_tensors(*(x.sum(-1) for term in _TERMS for x in columns[term]))
+        recur("sums", 1 - heard.to(weight) / _MEMORY, heard * torch.stack(sums, -1))
+        return after
 
 
 def _blank(cells: Tensor) -> State:

@@ -12,7 +12,14 @@ from torchchan.filters.steps import matvec
 from torchchan.ofdm.checks import number
 from torchchan.priors.fading import tuned_model
 from torchchan.priors.profile import KnownProfile, told_noise
-from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+from torchchan.trackers.interface import (
+    Estimate,
+    State,
+    check_state,
+    pack_state,
+    pilot_cells,
+    shared_pilots,
+)
 
 
 class _Told(nn.Module):
@@ -38,13 +45,8 @@ class _Told(nn.Module):
         """
         cells, weight = pilot_cells(received, known)
         basis = self.profile.modes(cells.shape[-1], 1e-3 * self.noise_variance).to(cells.device)
-        precision = weight.double() / self.noise_variance
-        matched = (precision * cells) @ basis.conj()
-        for axis in range(precision.ndim - 2):
-            first = precision[(slice(None),) * axis + (slice(1),)]
-            if not precision.requires_grad and bool((precision == first).all()):
-                precision = first
-        return basis, matched, precision
+        precision = shared_pilots(weight).double() / self.noise_variance
+        return basis, (precision * cells) @ basis.conj(), precision
 
 
 def _cell_variance(basis: Tensor, covariance: Tensor) -> Tensor:
@@ -164,35 +166,37 @@ class KalmanTracker(_Told):
             check_state(state, name, shape)
             mean, covariance = state["mean"], state["covariance"]
 
-        means = matched.new_zeros(2, *matched.shape)
         patterns = torch.broadcast_shapes(precision.shape[:-2], covariance.shape[:-2])
-        covariances = matched.new_zeros(2, *patterns, symbols, modes, modes)
-        information = _information(basis, precision)
+        present = precision > 0
+        noises = torch.where(present, 1 / torch.where(present, precision, 1), math.inf)
+        pilots = present.reshape(present.shape[:-2].numel(), symbols, len(basis)).any(0)
+        thetas = self.theta * present.any(-1).double() * caution
+        informations, pulls = _information(basis, precision).unbind(-3), matched.unbind(-2)
+        mean_rows = [matched.new_zeros(*batch, 0, modes)]
+        covariance_rows = [matched.new_zeros(*patterns, 0, modes, modes)]
         # The covariance does not depend on the data. So the filter's steps run once for each
         # pilot pattern, on a zero mean, and the gain P⁺ Hᴴ R⁻¹ then serves the whole batch.
         belief = Gaussian(torch.zeros_like(prior[0]), covariance)
-        for step, inverse_noise in enumerate(precision.unbind(-2)):
+        for step, (noise, columns) in enumerate(zip(noises.unbind(-2), pilots, strict=True)):
             predicted = belief = predict(belief, transition, process_noise)
-            present = inverse_noise > 0
-            pilots = present.reshape(-1, len(basis)).any(0)
-            if pilots.any():
-                noise = torch.where(present, 1 / torch.where(present, inverse_noise, 1), math.inf)
-                noise = noise[..., pilots]
-                belief, _ = condition(predicted, torch.zeros_like(noise).to(H), H[pilots], noise)
+            if (noise := noise[..., columns]).numel():
+                belief, _ = condition(predicted, torch.zeros_like(noise).to(H), H[columns], noise)
                 if self.theta:
-                    theta = self.theta * present.any(-1).double() * caution
+                    theta = thetas[..., step]
                     if self.factors is not None:
                         theta = feasible_theta(belief, theta, output_map)
                     belief = hedge(predicted, belief, theta, output_map)
             forecast = mean @ transition.mT
-            pull = matched[..., step, :] - matvec(
-                information[..., step, :, :], forecast[..., values]
-            )
+            pull = pulls[step] - matvec(informations[step], forecast[..., values])
             mean = forecast + matvec(belief.covariance[..., values], pull)
-            for stage, (x, P) in enumerate([(forecast, predicted), (mean, belief)]):
-                means[stage, ..., step, :] = x[..., values]
-                covariances[stage, ..., step, :, :] = P.covariance[..., values, values]
+            for x, P in ((forecast, predicted), (mean, belief)):
+                # Copies, since a view would keep each step's whole covariance alive.
+                block = P.covariance[..., None, values, values].clone()
+                mean_rows.append(x[..., None, values].clone())
+                covariance_rows.append(block.expand(*patterns, 1, modes, modes))
 
+        means = torch.cat(mean_rows, -2).unflatten(-2, (symbols, 2)).movedim(-2, 0)
+        covariances = torch.cat(covariance_rows, -3).unflatten(-3, (symbols, 2)).movedim(-3, 0)
         prediction, channel = (means @ basis.mT).to(received.dtype)
         before, after = _cell_variance(basis, covariances).to(channel.real.dtype)
         state = pack_state(name, shape, mean=mean, covariance=belief.covariance)
