@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from torchchan.evaluation.configs import choose
@@ -110,6 +110,9 @@ class Tally:
             return values.max(), math.nan, math.nan
         if metric.statistic == "envelope":
             return self.peaks[metric.symbols].mean().item(), math.nan, math.nan
+        if metric.statistic != "mean":
+            # It takes most of a second to load, and a mean does without it.
+            from scipy import stats
         if metric.statistic == "share_above":
             # A run that has gone NaN is lost too.
             test = stats.binomtest(int((~(values <= metric.threshold)).sum()), runs)
@@ -125,7 +128,7 @@ class Tally:
             return mean, math.nan, math.nan
         # Errors within a run come in bursts, so the run is the independent sample.
         spread = (totals - mean * counts).std(ddof=1) / counts.mean() / math.sqrt(runs)
-        half = stats.t.ppf(1 - tail, runs - 1) * spread
+        half = special.stdtrit(runs - 1, 1 - tail) * spread
         if metric.scale == "linear":
             return mean, mean - half, mean + half
         most = 1.0 if metric.signal == "ber" else math.inf

@@ -51,8 +51,13 @@ class Constellation(nn.Module):
 
     def decide(self, symbols: Tensor) -> Tensor:
         """The bits of the nearest point, boolean ``[..., bits]``."""
-        distance, labels = self._distances(symbols)
-        return labels[distance.argmin(-1)].mT.flatten(-2)
+        parts = self._parts(symbols)
+        # Undoes ``_levels``: each bit is a sign, after folding the axis about the last boundary.
+        signs = [parts < 0]
+        for depth in reversed(range(1, self.bits // parts.shape[-1])):
+            parts = 2**depth * self.smallest_level - parts.abs()
+            signs.append(parts < 0)
+        return torch.cat(signs, -1)
 
     def llr(self, symbols: Tensor, noise_variance: Tensor | float) -> Tensor:
         """Exact log P(1) / P(0) for each bit, ``[..., bits]``, under CN(0, ``noise_variance``)."""
@@ -67,13 +72,17 @@ class Constellation(nn.Module):
         zeros = score.masked_fill(labels, -torch.inf).logsumexp(-2)
         return (ones - zeros).mT.flatten(-2)
 
+    def _parts(self, symbols: Tensor) -> Tensor:
+        """The real and, but for BPSK, the imaginary part, ``[..., parts]``."""
+        return torch.stack([symbols.real, symbols.imag][: self.bits], -1)
+
     def _distances(self, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """Squared distances ``[..., parts, levels]``, and the levels' bits ``[levels, bits]``.
 
         A square constellation splits into its real and imaginary parts, so 256-QAM needs 32
         distances and not 256.
         """
-        parts = torch.stack([symbols.real, symbols.imag][: self.bits], -1)
+        parts = self._parts(symbols)
         labels = _labels(self.bits // parts.shape[-1])
         levels = _levels(labels) * self.smallest_level
         return (parts[..., None] - levels.to(parts)).square(), labels.bool().to(symbols.device)
