@@ -39,7 +39,7 @@ def test_second_derivatives_pass_through_the_fused_operator(draw, tensors):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize(("size", "entries"), [(2, 1), (5, 3), (6, 2), (8, 70)])
+@pytest.mark.parametrize(("size", "entries"), [(2, 1), (5, 3), (8, 70)])
 def test_fused_adjoint_equals_autograd(draw, dtype, tensors, size, entries, shared):
     case, other = draw(dtype, (2, 9), 19, size, entries), draw(dtype, (9, 19), size=size, seed=1)
     F, Q = 0.2 * other.start.covariance @ case.F, other.start.covariance[0]

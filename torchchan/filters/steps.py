@@ -86,11 +86,9 @@ def condition(
         belief, surprise = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
     else:
         data = _cast(belief, wide), y.to(wide), H.to(wide), noise.double()
-        if sharp:
-            belief, surprise = _condition_root(*data, torch.finfo(y.dtype))
-        else:
-            few = 0 < 2 * entries <= belief.mean.shape[-1]
-            belief, surprise = (_condition_on_few if few else _condition_at_once)(*data)
+        belief, surprise = (
+            _condition_root(*data, torch.finfo(y.dtype)) if sharp else _condition_at_once(*data)
+        )
         belief, surprise = _cast(belief, y.dtype), surprise.to(noise.dtype)
     return belief, -surprise - math.log(math.pi) * present.sum(-1, dtype=noise.dtype)
 
@@ -110,24 +108,6 @@ def _condition_on_scalar(
     covariance = hermitian(covariance - _outer(excess, gain))
     surprise = total.log() + abs_squared(innovation) / total
     return Gaussian(mean + gain * innovation, covariance), surprise.squeeze(-1)
-
-
-def _condition_on_few(
-    belief: Gaussian, y: Tensor, H: Tensor, noise: Tensor
-) -> tuple[Gaussian, Tensor]:
-    """Joseph's update through S = H P Hᴴ + R, which is cheap while m is well below n."""
-    mean, covariance = belief
-    cross = covariance @ H.mH
-    root = torch.linalg.cholesky_ex(H @ cross + noise.diag_embed()).L
-    identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-    whitening = torch.linalg.solve_triangular(root, identity, upper=False)
-    white_cross, innovation = cross @ whitening.mH, matvec(whitening, y - matvec(H, mean))
-    gain = white_cross @ whitening
-    covariance = covariance - white_cross @ white_cross.mH
-    excess = covariance @ H.mH - gain * noise.unsqueeze(-2)
-    covariance = hermitian(covariance - excess @ gain.mH)
-    surprise = 2 * root.diagonal(dim1=-2, dim2=-1).real.log() + abs_squared(innovation)
-    return Gaussian(mean + matvec(white_cross, innovation), covariance), surprise.sum(-1)
 
 
 def _condition_root(
