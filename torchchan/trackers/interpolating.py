@@ -93,6 +93,8 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 def _recur(start: Tensor, keep: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
     """x before and after each step of x ← keep x + drive; all but ``start`` ``[..., T, n]``."""
+    if drive.shape[-2] == 1:
+        return start.unsqueeze(-2), torch.addcmul(drive, keep.to(drive), start.unsqueeze(-2))
     values = [start]
     for kept, added in zip(keep.to(drive).unbind(-2), drive.unbind(-2), strict=True):
         values.append(torch.addcmul(added, kept, values[-1]))
