@@ -127,6 +127,16 @@ def test_trainable_theta_stays_feasible_through_a_gap():
     assert out.mean[-1].real.item() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("theta", [0.5, 2.0, 2.8, 3.0, 3.2, 3.5, 50.0])
+@torch.no_grad()
+def test_trainable_theta_yields_alike_on_both_back_ends(theta):
+    # The limit of θ is about 3.2 at the first step, so these lie on both sides of 90% of it.
+    y = torch.randn(2, 3, 1, dtype=torch.cdouble, generator=torch.manual_seed(0))
+    hinf = HInfinityFilter([[0.1]], [[0.45]], theta, trainable=True).double()
+    fused, stepped = (hinf(y, torch.ones(1), 1.0, backend=x) for x in ("auto", "torch"))
+    assert_close((fused.mean, fused.variance), (stepped.mean, stepped.variance))
+
+
 def test_training_finds_the_true_model():
     generator = torch.Generator().manual_seed(0)
     states, noise = torch.randn(2, 100, 64, dtype=torch.complex64, generator=generator)
