@@ -6,6 +6,7 @@ import os
 import platform
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -13,6 +14,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchchan import IMMTracker
 from torchchan.filters import recursion
 from torchchan.filters.kernels import compiling
 
@@ -33,12 +35,23 @@ def test_cpu_tensors_take_the_kernel(draw, kind, monkeypatch):
 
 def test_threads_follow_pytorch_and_change_nothing(large, tensors):
     def shares():
-        return compiling.launch(lambda begin, end: (begin, end), 5, 10**9)
+        """No share ends before each of the threads has begun one."""
+        begun, threads = set(), torch.get_num_threads()
+        everyone = threading.Event()
 
-    assert shares() == [(0, 2), (2, 5)]
+        def share(begin, end):
+            begun.add(threading.get_ident())
+            if len(begun) == threads:
+                everyone.set()
+            assert everyone.wait(30)
+            return begin, end
+
+        return sorted(compiling.launch(share, 5, 10**9)), len(begun)
+
+    assert shares() == ([(0, 2), (2, 3), (3, 4), (4, 5)], 2)
     together = large.run("imm")
     torch.set_num_threads(1)
-    assert shares() == [(0, 5)]
+    assert shares() == ([(0, 5)], 1)
     assert_close(tensors(together), tensors(large.run("imm")), rtol=0, atol=0)
 
 
@@ -48,6 +61,15 @@ def test_callers_may_be_concurrent(large):
         results = list(pool.map(large.run, kinds))
     for kind, result in zip(kinds, results, strict=True):
         assert torch.equal(result.mean, large.run(kind).mean)
+
+
+def test_trackers_may_be_concurrent(large):
+    def track(item):
+        return IMMTracker(smooth=True)(large.y[item : item + 4, :20] + 2, torch.ones(2)).channel
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(track, range(8)))
+    assert_close(results, list(map(track, range(8))), rtol=0, atol=0)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

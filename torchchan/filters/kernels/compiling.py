@@ -3,10 +3,13 @@
 import contextlib
 import hashlib
 import inspect
+import math
 import sys
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -72,21 +75,36 @@ def launch(compiled: Any, count: int, cost: int, *arguments: Any) -> list[Any]:
         arguments: Passed on to every share.
 
     Returns:
-        What each share returned.
+        What each share returned, in any order.
     """
     threads = max(1, min(torch.get_num_threads(), count, count * cost // _WORK_PER_THREAD))
+    # Cores are seldom equally fast, so whichever is free takes the next, ever smaller, share.
+    edges, least = [0], max(1, _WORK_PER_THREAD // max(cost, 1))
+    while (left := count - edges[-1]) > 0:
+        edges.append(edges[-1] + min(left, max(least, math.ceil(left / (2 * threads - 1)))))
+    shares = deque(pairwise(edges))
 
-    def share(index: int) -> Any:
+    def work() -> list[Any]:
+        results = []
         # Unlikely modes and vanishing variances go subnormal, which is slow on many CPUs.
         was_flushing = sys.float_info.min / 2 == 0
         torch.set_flush_denormal(True)
         try:
-            return compiled(count * index // threads, count * (index + 1) // threads, *arguments)
+            while share := _take(shares):
+                results.append(compiled(*share, *arguments))
         finally:
             torch.set_flush_denormal(was_flushing)
+        return results
 
     if threads == 1:
-        return [share(0)]
+        return work()
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(share, range(1, threads))
-        return [share(0), *others]
+        others = [pool.submit(work) for _ in range(1, threads)]
+        return work() + [result for other in others for result in other.result()]
+
+
+def _take(shares: deque[tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return shares.popleft()
+    except IndexError:
+        return None
