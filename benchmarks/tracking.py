@@ -122,7 +122,7 @@ def sionna() -> None:
         rows.append(
             [f"{speed:g}, {snr}", *(f"{10 * error:.1f}" for error in errors)]
             + [duration(value) for value in (peer.seconds, late)]
-            + [ratio(peer.seconds / value) for value in (late, early)]
+            + [ratio(peer.seconds / value) for value in (late, early, sum(seconds) / len(seconds))]
         )
     errors_header = ["m/s, SNR (dB)", "Sionna NMSE (dB)", "torchchan NMSE (dB)"]
-    table([*errors_header, "Sionna", "torchchan", "Lead", "Lead in the first 20 slots"], rows)
+    table([*errors_header, "Sionna", "torchchan", "Lead", "In the first 20", "In all 52"], rows)

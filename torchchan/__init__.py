@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
-    from torchchan.trackers import Estimate, IMMTracker, detach_state
+    from torchchan.trackers import Estimate, IMMTracker
+    from torchchan.trackers.interface import detach_state
     from torchchan.trackers.learned.checkpoints import load
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "detach_state",
     "load",
 ]
+_HOMES = "filters", "trackers", "trackers.interface", "trackers.learned.checkpoints"
 
 
 def __getattr__(name: str) -> Any:
@@ -27,7 +29,7 @@ def __getattr__(name: str) -> Any:
         # This loads all five, so that a dotted name works to any depth.
         importlib.import_module("torchchan.trackers.learned")
         return importlib.import_module(f"torchchan.{name}")
-    for home in ("filters", "trackers", "trackers.learned.checkpoints") if name in __all__ else ():
+    for home in _HOMES if name in __all__ else ():
         if hasattr(module := importlib.import_module(f"torchchan.{home}"), name):
             return globals().setdefault(name, getattr(module, name))
     raise AttributeError(f"module 'torchchan' has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 from torchchan.trackers.ici import ICITracker
 from torchchan.trackers.imm import IMMTracker
-from torchchan.trackers.interface import Estimate, detach_state
+from torchchan.trackers.interface import Estimate
 from torchchan.trackers.interpolating import LMSTracker, LSTracker, RLSTracker
 from torchchan.trackers.papers.ashour import AshourTracker
 from torchchan.trackers.papers.balaga import BalagaDualTracker, BalagaTracker
@@ -29,5 +29,4 @@ __all__ = [
     "RLSTracker",
     "RameshTracker",
     "YeTracker",
-    "detach_state",
 ]

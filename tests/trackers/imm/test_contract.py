@@ -1,6 +1,9 @@
 import copy
 import io
 import math
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -220,3 +223,31 @@ def test_each_chunk_can_have_its_own_backward_pass(grid):
 def test_delays_in_seconds_get_a_warning():
     with pytest.warns(UserWarning, match="looks like seconds"):
         IMMTracker(delays=[0, 75e-9])
+
+
+BLAS_THREADS = """
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg, threadpoolctl, torch
+from torchchan import IMMTracker
+from torchchan.trackers.imm import fitting
+
+def threads():
+    pools = threadpoolctl.threadpool_info()
+    return [pool["num_threads"] for pool in pools if pool["user_api"] == "blas"]
+
+def track(_):
+    IMMTracker()(torch.randn(4, 8, dtype=torch.cfloat), torch.ones(8))
+
+before, during, learn = threads(), set(), fitting.learn
+fitting.learn = lambda *arguments: during.update(threads()) or learn(*arguments)
+track(0)
+assert during <= {1}, during
+with ThreadPoolExecutor(3) as pool:
+    list(pool.map(track, range(30)))
+assert threads() == before
+"""
+
+
+def test_blas_has_one_thread_in_a_fit_and_its_own_number_after():
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", BLAS_THREADS], env=environment, check=True)

@@ -7,10 +7,12 @@ import torch
 
 from torchchan.priors.bank import LEVELS_DB, mode_prior
 from torchchan.priors.statistics import Pilots, Told, learn
+from torchchan.trackers.imm.blas import one_thread
 from torchchan.trackers.imm.history import History
 from torchchan.trackers.imm.model import Model
 
 
+@one_thread()
 def fit(
     items: np.ndarray,
     windows: Iterable[Pilots],

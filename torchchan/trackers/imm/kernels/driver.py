@@ -59,7 +59,8 @@ def sweep(
     launch(
         _sweep_items,
         items,
-        200 * modes * symbols * antennas * rank // LANES,
+        # Understated, since PyTorch's threads still spin from the steps around a short sweep.
+        50 * modes * symbols * antennas * rank // LANES,
         value.detach().contiguous().numpy(),
         weight.detach().contiguous().numpy(),
         fitted,
