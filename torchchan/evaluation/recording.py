@@ -96,7 +96,7 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
         results = write_results(stage, config, rows, recording=summary)
         written = [name for name in OUTPUTS if (stage / name).exists()]
     _print_report(console, rows, scores, recording.align)
-    if (rows[0]["prediction_error"] or -np.inf) > _NO_BETTER_DB:
+    if (missed := rows[0]["prediction_error"]) is not None and missed > _NO_BETTER_DB:
         warnings.warn(
             f"{label} foresees next to nothing of {config.data}. Check that it was read as meant: "
             "received cells need their pilots' values in known=, and the axes may need axes=",
