@@ -27,6 +27,12 @@ class Estimate:
         noise_variance: E|n|² of one cell, ``[..., symbols]``.
         ici: Leakage between subcarriers, ``[..., symbols, subcarriers, 2 * reach + 1]``. Entry
             ``[k, reach + d]`` is the gain from sent cell ``k + d`` to received cell ``k``.
+        cell_noise: E|n|² of each cell, interference included, ``[..., symbols, subcarriers]``.
+        carrier_offset: The Doppler centroid or residual CFO in cycles per symbol,
+            ``[..., symbols]``.
+        clock_offset: The growth of all delays in one symbol, as a share of the FFT length,
+            ``[..., symbols]``. It is the sample clock's error times (1 + prefix / FFT size).
+        jumped: Whether the common gain, phase or timing jumped, boolean ``[..., symbols]``.
     """
 
     channel: Tensor
@@ -38,6 +44,10 @@ class Estimate:
     doppler: Tensor | None = None
     noise_variance: Tensor | None = None
     ici: Tensor | None = None
+    cell_noise: Tensor | None = None
+    carrier_offset: Tensor | None = None
+    clock_offset: Tensor | None = None
+    jumped: Tensor | None = None
 
 
 def pilot_cells(received: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
