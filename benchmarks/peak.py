@@ -3,9 +3,9 @@
 import numpy as np
 
 from benchmarks.measuring import timed
-from torchchan.filters.kernels.blocks import complex_block, new_pool, release
-from torchchan.filters.kernels.compiling import kernel
-from torchchan.filters.kernels.lanes import fma, power, sum_lanes
+from torchchan.kernels.blocks import complex_block, new_pool, release
+from torchchan.kernels.compiling import kernel
+from torchchan.kernels.lanes import fma, power, sum_lanes
 
 
 @kernel

@@ -8,8 +8,8 @@ import json
 from typing import Any
 
 import torchchan
-from torchchan.evaluation.recording_scores import tracker_row
-from torchchan.evaluation.recording_tracking import Tracking
+from torchchan.evaluation.recorded.scores import tracker_row
+from torchchan.evaluation.recorded.tracking import Tracking
 from torchchan.recordings import read
 
 

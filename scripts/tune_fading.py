@@ -1,4 +1,4 @@
-"""Make torchchan/priors/fading_poles.csv: ``python scripts/tune_fading.py``.
+"""Make torchchan/models/fading_poles.csv: ``python scripts/tune_fading.py``.
 
 For each in-band SNR it places three pole pairs so that the model, with the noise added, is as
 likely as it can be on Jakes fading (Whittle's likelihood). A Yule-Walker fit ignores the noise,
@@ -38,7 +38,7 @@ def main() -> None:
     for snr_db in range(0, 100, 10):
         poles = minimize(cost, poles, (10 ** (snr_db / 10),)).x
         rows.append([snr_db, *poles])
-    path = Path(__file__).parents[1] / "torchchan" / "priors" / "fading_poles.csv"
+    path = Path(__file__).parents[1] / "torchchan" / "models" / "fading_poles.csv"
     header = "in-band SNR (dB), three log dampings, three positions; by scripts/tune_fading.py"
     np.savetxt(path, rows, fmt="%.3f", delimiter=",", header=header)
 

@@ -1,7 +1,10 @@
 """Tracking of time-varying OFDM channels in PyTorch."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from torchchan import locations
 
 if TYPE_CHECKING:
     from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
@@ -22,11 +25,13 @@ __all__ = [
 ]
 _HOMES = "filters", "trackers", "trackers.interface", "trackers.learned.checkpoints"
 
+sys.meta_path.insert(0, locations.Finder())
+
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the commands can answer before PyTorch has loaded."""
-    if name in ("channels", "filters", "ofdm", "priors", "trackers"):
-        # This loads all five, so that a dotted name works to any depth.
+    if name in ("channels", "filters", "models", "ofdm", "priors", "trackers"):
+        # This loads them all, so that a dotted name works to any depth.
         importlib.import_module("torchchan.trackers.learned")
         return importlib.import_module(f"torchchan.{name}")
     for home in _HOMES if name in __all__ else ():

@@ -182,7 +182,7 @@ def test_ctrl_c_on_a_recording_promises_no_resuming(command, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("torchchan.evaluation.recording.read_configured", interrupt)
+    monkeypatch.setattr("torchchan.evaluation.recorded.report.read_configured", interrupt)
     assert command("data=h.npy") == (130, "", "interrupted\n")
 
 

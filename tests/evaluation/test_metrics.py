@@ -4,7 +4,8 @@ import pytest
 import torch
 from scipy import stats
 
-from torchchan.evaluation.metrics import Metric, Tally
+from torchchan.evaluation.metrics import Tally
+from torchchan.reporting.columns import Metric
 
 VALUES = torch.tensor([[0.0, 1, 5], [0, 0, 2], [9, 3, 4], [0, 0, 0]])
 

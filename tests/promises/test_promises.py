@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 import torch
+from torchchan.evaluation.results import read_results
 
 import torchchan
 from tests.promises.surface import recorded, surface
-from torchchan.evaluation.results import read_results
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]

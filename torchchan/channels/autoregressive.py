@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchchan.channels.fading import per_path
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 
 
 class Autoregression:

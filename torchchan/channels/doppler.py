@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 
 SPEED_OF_LIGHT = 299_792_458.0
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchchan.channels.doppler import DopplerSchedule
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 
 MAX_PATHS = 1024
 MAX_SINUSOIDS = 4096

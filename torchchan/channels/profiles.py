@@ -6,7 +6,7 @@ from typing import Any
 
 from torchchan.channels.doppler import doppler_from_speed
 from torchchan.channels.fading import MAX_PATHS, FadingChannel
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 
 
 def exponential_channel(

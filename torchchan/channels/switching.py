@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchchan.channels.fading import per_path
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 
 
 def per_basis(frequencies: Sequence[Sequence[float]]) -> Tensor:

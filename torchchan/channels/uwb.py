@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchchan.channels.fading import MAX_PATHS, FadingChannel, Sinusoids
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 
 
 class _Clusters(NamedTuple):

@@ -102,7 +102,7 @@ def _run(config: DictConfig, output_dir: Path) -> None:
 
         merge_sweep(Path(str(config.merge)), output_dir)
     elif config.data is not None:
-        from torchchan.evaluation.recording import evaluate_recording
+        from torchchan.evaluation.recorded.report import evaluate_recording
 
         evaluate_recording(config, output_dir)
     else:

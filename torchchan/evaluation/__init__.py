@@ -1,1 +1,1 @@
-"""The Monte-Carlo loop with its metrics, bounds and reports."""
+"""The Monte-Carlo loop with its metrics and bounds."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.channels import FadingChannel
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
+from torchchan.models.delay_profile import KnownProfile
 from torchchan.ofdm.link import Channel
-from torchchan.priors.profile import KnownProfile
 
 MAX_UNKNOWNS = 4096
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchchan.ofdm.checks import whole
+from torchchan.checks import whole
 from torchchan.trackers import Estimate, IMMTracker
 
 

@@ -8,7 +8,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf, open_dict
 from torch import nn
 
-from torchchan.evaluation.configs import Tree, build, lookup, references
+from torchchan.configs import Tree, build, lookup, references
 from torchchan.ofdm import Frame
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 

@@ -13,8 +13,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from torchchan.evaluation.montecarlo import run_point
 from torchchan.evaluation.report import Report
-from torchchan.evaluation.results import replacing, versions
 from torchchan.evaluation.studies import Point, plan
+from torchchan.reporting.results import replacing, versions
 
 UNFINISHED = ".unfinished"
 

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from torchchan.configs import build
 from torchchan.evaluation.bounds import Bound
-from torchchan.evaluation.configs import build
 from torchchan.evaluation.estimators import Estimator, build_estimator
 from torchchan.evaluation.metrics import Tally
-from torchchan.evaluation.results import Row, plain
 from torchchan.evaluation.signals import Signal, Trial, find_signal
 from torchchan.evaluation.studies import Point
 from torchchan.ofdm import Link
 from torchchan.ofdm.link import Channel
+from torchchan.reporting.results import Row, plain
 
 _BATCH_BYTES = 2**24
 _MOST_RUNS = 64

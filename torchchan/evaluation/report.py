@@ -6,14 +6,14 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from rich.console import Console
 
-from torchchan.evaluation.claims import Claim
-from torchchan.evaluation.configs import parse
-from torchchan.evaluation.figures import FigureSpec
-from torchchan.evaluation.metrics import Metric
-from torchchan.evaluation.results import write_results
-from torchchan.evaluation.setting import describe, setting_line
+from torchchan.configs import parse
 from torchchan.evaluation.studies import Point
-from torchchan.evaluation.tables import TableSpec, claims_table
+from torchchan.reporting.captions import describe, setting_line
+from torchchan.reporting.claims import Claim
+from torchchan.reporting.columns import Metric
+from torchchan.reporting.figures import FigureSpec
+from torchchan.reporting.results import write_results
+from torchchan.reporting.tables import TableSpec, claims_table
 
 
 class Report:

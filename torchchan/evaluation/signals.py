@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchchan.configs import build
 from torchchan.evaluation.bounds import Bound
-from torchchan.evaluation.configs import build
 from torchchan.ofdm import Frame, Link
 
 

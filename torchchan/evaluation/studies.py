@@ -8,9 +8,9 @@ from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchchan.evaluation.configs import Tree, assign, choose, lookup, parse
-from torchchan.evaluation.metrics import Metric
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
+from torchchan.configs import Tree, assign, choose, lookup, parse
+from torchchan.reporting.columns import Metric
 
 MAX_POINTS = 2000
 MAX_RUNS = 10_000_000

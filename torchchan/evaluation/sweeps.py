@@ -9,10 +9,10 @@ from omegaconf import OmegaConf
 from rich.console import Console
 
 from torchchan.evaluation.report import Report
-from torchchan.evaluation.results import Row, read_results
-from torchchan.evaluation.selection import varying
 from torchchan.evaluation.studies import plan
-from torchchan.evaluation.tables import scores_table
+from torchchan.reporting.results import Row, read_results
+from torchchan.reporting.selection import varying
+from torchchan.reporting.tables import scores_table
 
 FAILURE = "error.txt"
 

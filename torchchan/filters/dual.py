@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchchan.filters import checks
+from torchchan import checks
 from torchchan.filters.beliefs import Gaussian
 from torchchan.filters.parameters import Fixed, Positive
 from torchchan.filters.steps import abs_squared, condition, hedge, kronecker, matvec, predict

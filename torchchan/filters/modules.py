@@ -7,7 +7,8 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor, nn
 
-from torchchan.filters import backends, checks, recursion
+from torchchan import checks
+from torchchan.filters import backends, recursion
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
 from torchchan.filters.parameters import Fixed, Positive, Semidefinite, Stable, Stochastic
 from torchchan.filters.problem import Model, PerMode, pose

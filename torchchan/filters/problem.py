@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.filters import checks
+from torchchan import checks
 from torchchan.filters.beliefs import Gaussian, Mixture
 from torchchan.filters.steps import hermitian, whiten
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 from torchchan.ofdm.constellation import points
 
 MAX_SUBCARRIERS = 32768

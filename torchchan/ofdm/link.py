@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor, nn
 
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
 from torchchan.ofdm.constellation import Constellation
 from torchchan.ofdm.equalizers import equalize, equalize_ici
 from torchchan.ofdm.grid import Pilots, ResourceGrid

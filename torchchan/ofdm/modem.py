@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from torchchan.ofdm.checks import whole
+from torchchan.checks import whole
 
 
 class Paths(Protocol):

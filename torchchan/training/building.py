@@ -8,7 +8,7 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf, open_dict
 from torch import nn
 
-from torchchan.evaluation.configs import Tree
+from torchchan.configs import Tree
 from torchchan.evaluation.estimators import build_estimator
 from torchchan.trackers.learned.base import LearnedTracker
 from torchchan.trackers.learned.checkpoints import Checkpoint, check_config

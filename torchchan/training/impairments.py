@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from torchchan.checks import number
 from torchchan.ofdm import Frame, Link
-from torchchan.ofdm.checks import number
 from torchchan.ofdm.link import Channel
 
 

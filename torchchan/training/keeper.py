@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 
-from torchchan.evaluation.results import replacing, versions
+from torchchan.reporting.results import replacing, versions
 from torchchan.trackers.learned.checkpoints import CHECKPOINT_FORMAT, Checkpoint
 from torchchan.training.module import TrackerTraining
 

@@ -7,9 +7,9 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchchan.evaluation.recording import read_configured
+from torchchan.checks import number, whole
+from torchchan.evaluation.recorded.report import read_configured
 from torchchan.filters.steps import abs_squared
-from torchchan.ofdm.checks import number, whole
 from torchchan.trackers import IMMTracker
 from torchchan.trackers.interface import pilot_cells
 from torchchan.trackers.learned.alignment import offsets

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from rich.console import Console
 
-from torchchan.evaluation.style import INK, figure
-from torchchan.evaluation.tables import new_table
+from torchchan.reporting.style import INK, figure
+from torchchan.reporting.tables import new_table
 from torchchan.training.keeper import Check
 
 _HEADINGS = {

@@ -19,8 +19,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 from rich.console import Console
 
-from torchchan.evaluation.configs import Tree, choose
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
+from torchchan.configs import Tree, choose
 from torchchan.trackers.learned.checkpoints import (
     Checkpoint,
     check_config,

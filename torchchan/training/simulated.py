@@ -10,9 +10,9 @@ import torch
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from torchchan.evaluation.configs import Tree, assign, parse, references, resolved
+from torchchan.checks import whole
+from torchchan.configs import Tree, assign, parse, references, resolved
 from torchchan.ofdm import Frame, Link
-from torchchan.ofdm.checks import whole
 from torchchan.ofdm.link import Channel
 from torchchan.trackers.learned.checkpoints import construct
 from torchchan.training import batches

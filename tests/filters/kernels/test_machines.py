@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 from torchchan import IMMTracker
 from torchchan.filters import recursion
-from torchchan.filters.kernels import compiling
+from torchchan.kernels import compiling
 
 
 @pytest.fixture

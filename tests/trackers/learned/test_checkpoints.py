@@ -41,7 +41,7 @@ def test_pickled_code_is_not_run(tmp_path):
     "target",
     [
         "pathlib.Path",
-        "torchchan.evaluation.results.write_results",
+        "torchchan.reporting.results.write_results",
         "torchchan.trackers.learned.checkpoints.Path",
         "torchchan.trackers.learned.checkpoints.os.getcwd",
         "torchchan.trackers.learned.checkpoints.load",

@@ -4,8 +4,8 @@ import scipy.special
 import torch
 
 from torchchan.channels import FadingChannel
+from torchchan.models.bases import band_window
 from torchchan.ofdm import Link, Pilots
-from torchchan.priors.bases import band_window
 from torchchan.trackers import BanelliTracker
 
 

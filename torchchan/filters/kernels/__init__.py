@@ -1,1 +1,1 @@
-"""The fused CPU path: independent problems run side by side in the lanes of one vector."""
+"""The filters' fused CPU loops: independent problems run side by side in vector lanes."""

@@ -5,16 +5,6 @@ Gradients follow PyTorch: that of z is ∂L/∂Re z + i ∂L/∂Im z, and a cova
 
 import numpy as np
 
-from torchchan.filters.kernels.blocks import (
-    Block,
-    complex_block,
-    lane_count,
-    new_pool,
-    real_block,
-    release,
-    vectors,
-)
-from torchchan.filters.kernels.compiling import kernel, lane_function
 from torchchan.filters.kernels.gaussian import (
     Work,
     compose,
@@ -29,8 +19,18 @@ from torchchan.filters.kernels.gaussian import (
     predict,
     set_pair,
 )
-from torchchan.filters.kernels.lanes import Lanes, conj, finite, fma, power, real, tiny, where, zero
-from torchchan.filters.kernels.transfer import Series, axes, load, store
+from torchchan.kernels.blocks import (
+    Block,
+    complex_block,
+    lane_count,
+    new_pool,
+    real_block,
+    release,
+    vectors,
+)
+from torchchan.kernels.compiling import kernel, lane_function
+from torchchan.kernels.lanes import Lanes, conj, finite, fma, power, real, tiny, where, zero
+from torchchan.kernels.transfer import Series, axes, load, store
 
 
 @lane_function

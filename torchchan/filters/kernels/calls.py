@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
 from torchchan.filters.kernels.backward import differentiate_groups
-from torchchan.filters.kernels.compiling import launch
 from torchchan.filters.kernels.forward import filter_groups
-from torchchan.filters.kernels.lanes import VECTOR_BYTES
-from torchchan.filters.kernels.transfer import Series
 from torchchan.filters.problem import Problem
 from torchchan.filters.steps import IMPOSSIBLE
+from torchchan.kernels.compiling import launch
+from torchchan.kernels.lanes import VECTOR_BYTES
+from torchchan.kernels.transfer import Series
 
 _WORTH_NARROWING = 10_000_000
 _AXES = "T.", "TM..", "TM.", "TM..", "TM..", "M.", "M.."

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from torchchan.filters.kernels.blocks import (
+from torchchan.filters.kernels.gaussian import condition, copy, hedge, new_work, predict, smooth
+from torchchan.filters.kernels.information import condition_jointly, new_normal, pays
+from torchchan.filters.kernels.mixture import merge_variance, mix, reweigh
+from torchchan.kernels.blocks import (
     complex_block,
     lane_count,
     new_pool,
@@ -10,12 +13,9 @@ from torchchan.filters.kernels.blocks import (
     release,
     vectors,
 )
-from torchchan.filters.kernels.compiling import kernel
-from torchchan.filters.kernels.gaussian import condition, copy, hedge, new_work, predict, smooth
-from torchchan.filters.kernels.information import condition_jointly, new_normal, pays
-from torchchan.filters.kernels.lanes import real
-from torchchan.filters.kernels.mixture import merge_variance, mix, reweigh
-from torchchan.filters.kernels.transfer import Series, axes, load, store
+from torchchan.kernels.compiling import kernel
+from torchchan.kernels.lanes import real
+from torchchan.kernels.transfer import Series, axes, load, store
 
 # Steps after which a lane that found the normal equations too coarse tries them again.
 _RETRY = 16

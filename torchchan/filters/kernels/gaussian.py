@@ -8,10 +8,10 @@ Sequential Estimation"), so a variance never comes from a difference that could 
 import math
 from typing import NamedTuple
 
-from torchchan.filters.kernels.blocks import Block, Pool, complex_block, real_block
-from torchchan.filters.kernels.compiling import inlined, lane_function
-from torchchan.filters.kernels.elementary import log
-from torchchan.filters.kernels.lanes import (
+from torchchan.kernels.blocks import Block, Pool, complex_block, real_block
+from torchchan.kernels.compiling import inlined, lane_function
+from torchchan.kernels.elementary import log
+from torchchan.kernels.lanes import (
     Lanes,
     any_lane,
     conj,

@@ -7,9 +7,6 @@ takes the result of ``condition`` instead.
 
 from typing import NamedTuple
 
-from torchchan.filters.kernels.blocks import Block, Pool, complex_block, real_block
-from torchchan.filters.kernels.compiling import inlined, lane_function
-from torchchan.filters.kernels.elementary import log
 from torchchan.filters.kernels.gaussian import (
     LOG_PI,
     Work,
@@ -18,7 +15,10 @@ from torchchan.filters.kernels.gaussian import (
     factor,
     tile,
 )
-from torchchan.filters.kernels.lanes import (
+from torchchan.kernels.blocks import Block, Pool, complex_block, real_block
+from torchchan.kernels.compiling import inlined, lane_function
+from torchchan.kernels.elementary import log
+from torchchan.kernels.lanes import (
     Lanes,
     any_lane,
     conj,

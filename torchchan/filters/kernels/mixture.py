@@ -4,11 +4,12 @@ Means are complex blocks ``[modes, n]``, covariances ``[modes, n, n]``, and prob
 blocks ``[modes]``. Lanes that share their mode probabilities simply hold the same ones.
 """
 
-from torchchan.filters.kernels.blocks import Block
-from torchchan.filters.kernels.compiling import lane_function
-from torchchan.filters.kernels.elementary import exp, log
 from torchchan.filters.kernels.gaussian import Work
-from torchchan.filters.kernels.lanes import (
+from torchchan.filters.steps import IMPOSSIBLE
+from torchchan.kernels.blocks import Block
+from torchchan.kernels.compiling import lane_function
+from torchchan.kernels.elementary import exp, log
+from torchchan.kernels.lanes import (
     Lanes,
     any_lane,
     conj,
@@ -18,7 +19,6 @@ from torchchan.filters.kernels.lanes import (
     real,
     zero,
 )
-from torchchan.filters.steps import IMPOSSIBLE
 
 
 @lane_function

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
-from torchchan.priors.bank import LEVELS_DB, mode_prior
-from torchchan.priors.statistics import Pilots, Told, learn
+from torchchan.models.bank import LEVELS_DB, mode_prior
+from torchchan.statistics.statistics import Pilots, Told, learn
 from torchchan.trackers.imm.blas import one_thread
 from torchchan.trackers.imm.history import History
 from torchchan.trackers.imm.model import Model

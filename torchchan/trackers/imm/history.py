@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchchan.priors.paths import MAX_PATHS, Paths
-from torchchan.priors.statistics import Pilots, Profile
+from torchchan.statistics.paths import MAX_PATHS, Paths
+from torchchan.statistics.statistics import Pilots, Profile
 
 # All of these count symbols that have pilots.
 WINDOW = 256

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture
 from torchchan.filters.steps import abs_squared
-from torchchan.priors.bank import bank
-from torchchan.priors.fading import FadingModel
+from torchchan.models.bank import bank
+from torchchan.models.fading import FadingModel
 
 # Ranks are padded to whole vectors of the kernel.
 LANES = 8

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.priors.bank import bank
+from torchchan.models.bank import bank
 from torchchan.trackers.imm.decisions import soft_pilots
 from torchchan.trackers.imm.offsets import find_offsets
 from torchchan.trackers.imm.smoothing import smooth

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture, backends, recursion
 from torchchan.filters.problem import Problem
-from torchchan.priors.bank import ORDER, bank
+from torchchan.models.bank import ORDER, bank
 from torchchan.trackers.imm.model import Model, rebase
 from torchchan.trackers.imm.stream import Run, Stream, Track
 from torchchan.trackers.imm.sweep import JUMP, Trace

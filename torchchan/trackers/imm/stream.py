@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture
-from torchchan.priors.bank import LEVELS_DB, ORDER, bank, mode_prior
-from torchchan.priors.statistics import Pilots, Told
+from torchchan.models.bank import LEVELS_DB, ORDER, bank, mode_prior
+from torchchan.statistics.statistics import Pilots, Told
 from torchchan.trackers.imm.fitting import fit
 from torchchan.trackers.imm.history import History
 from torchchan.trackers.imm.model import LANES, Model, rebase, replace, select

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture, condition, merge, mix, predict, reweigh
 from torchchan.filters.steps import abs_squared
-from torchchan.priors.bank import ORDER, bank
-from torchchan.priors.statistics import LEAST_NOISE
+from torchchan.models.bank import ORDER, bank
+from torchchan.statistics.statistics import LEAST_NOISE
 from torchchan.trackers.imm.model import Model
 
 # The chance, at each pilot symbol, that the Doppler jumps to any other.

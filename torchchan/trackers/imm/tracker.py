@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.channels.fading import per_path
-from torchchan.ofdm.checks import number, whole
+from torchchan.checks import number, whole
+from torchchan.models.bank import bank
 from torchchan.ofdm.constellation import points
-from torchchan.priors.bank import bank
-from torchchan.priors.statistics import Told
+from torchchan.statistics.statistics import Told
 from torchchan.trackers.imm.layout import Layout
 from torchchan.trackers.imm.passes import Cells, Passes
 from torchchan.trackers.imm.stream import STATE_FIELDS, Stream, Track

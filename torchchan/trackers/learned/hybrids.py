@@ -12,8 +12,8 @@ from importlib.resources import as_file, files
 import torch
 from torch import Tensor, nn
 
+from torchchan.checks import number
 from torchchan.filters.steps import abs_squared
-from torchchan.ofdm.checks import number
 from torchchan.trackers.imm import IMMTracker
 from torchchan.trackers.interface import Estimate, State, check_state
 from torchchan.trackers.learned.alignment import offsets

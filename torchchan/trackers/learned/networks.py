@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchchan.checks import whole
 from torchchan.filters.steps import abs_squared
-from torchchan.ofdm.checks import whole
 from torchchan.trackers.learned.base import Track
 from torchchan.trackers.learned.memory import Memory
 from torchchan.trackers.learned.pilots import Pilots

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchchan.checks import whole
 from torchchan.filters.steps import hermitian
-from torchchan.ofdm.checks import whole
+from torchchan.models.fading import FadingModel
 from torchchan.ofdm.grid import MAX_SUBCARRIERS
 from torchchan.ofdm.modem import steering
-from torchchan.priors.fading import FadingModel
 from torchchan.trackers.learned.survey import Motion
 
 # Optimisers move all parameters about equally fast, and these two need smaller steps.

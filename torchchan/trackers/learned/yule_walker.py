@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian, KalmanFilter
+from torchchan.trackers.baselines.genie import _Told
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
-from torchchan.trackers.told import _Told
 
 # Without this loading the equations are singular at a Doppler of 0.
 _LOADING = 1e-9

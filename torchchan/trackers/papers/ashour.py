@@ -7,17 +7,17 @@ from torch import Tensor, nn
 
 from torchchan.channels.fading import per_path
 from torchchan.channels.switching import per_basis, per_term
+from torchchan.checks import whole
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import matvec
+from torchchan.models.bases import exponential_basis, independent_terms, yule_walker
+from torchchan.models.delay_profile import told_noise
 from torchchan.ofdm import Constellation
-from torchchan.ofdm.checks import whole
 from torchchan.ofdm.modem import Modem
-from torchchan.priors.bases import exponential_basis, independent_terms, yule_walker
-from torchchan.priors.profile import told_noise
-from torchchan.trackers.expansion import bank
-from torchchan.trackers.expansion.call import Call, Cells, ExpansionEstimate
-from torchchan.trackers.expansion.detection import equalized
-from torchchan.trackers.expansion.model import Expansion, leakage, path_shapes, per_tap
+from torchchan.trackers.bem import bank
+from torchchan.trackers.bem.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.bem.detection import equalized
+from torchchan.trackers.bem.model import Expansion, leakage, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
 
 # A prior this many times a path's power turns an update into least squares.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchchan.channels.autoregressive import Autoregression
 from torchchan.channels.fading import MAX_PATHS
+from torchchan.checks import number, whole
 from torchchan.filters import Gaussian, HInfinityFilter, KalmanFilter, predict
 from torchchan.filters.dual import (
     DualHInfinityFilter,
@@ -16,9 +17,8 @@ from torchchan.filters.dual import (
     bounded_update,
     per_signal,
 )
-from torchchan.ofdm.checks import number, whole
+from torchchan.models.delay_profile import told_noise
 from torchchan.ofdm.modem import Modem
-from torchchan.priors.profile import told_noise
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
     Decider,

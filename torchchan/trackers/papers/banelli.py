@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from torchchan import filters
 from torchchan.channels.fading import per_path
+from torchchan.checks import number, whole
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, Mixture
-from torchchan.ofdm.checks import number, whole
+from torchchan.models.bases import band_window, exponential_basis, orthonormal, yule_walker
+from torchchan.models.delay_profile import told_noise
 from torchchan.ofdm.modem import Modem
-from torchchan.priors.bases import band_window, exponential_basis, orthonormal, yule_walker
-from torchchan.priors.profile import told_noise
-from torchchan.trackers.expansion import bank
-from torchchan.trackers.expansion.call import Call, Cells, ExpansionEstimate
-from torchchan.trackers.expansion.model import Expansion, path_shapes, per_tap
+from torchchan.trackers.bem import bank
+from torchchan.trackers.bem.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.bem.model import Expansion, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
 
 

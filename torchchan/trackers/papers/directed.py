@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchchan.channels.fading import MAX_PATHS, per_path
+from torchchan.checks import whole
 from torchchan.ofdm import Constellation
-from torchchan.ofdm.checks import whole
 from torchchan.ofdm.constellation import points
 from torchchan.ofdm.modem import steering
 from torchchan.trackers.interface import Estimate, pilot_cells

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.channels.fading import MAX_PATHS
+from torchchan.checks import number, whole
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, condition, mix, predict, reweigh
 from torchchan.filters.steps import abs_squared
-from torchchan.ofdm.checks import number, whole
-from torchchan.priors.profile import told_noise
-from torchchan.priors.walk import balanced_process_noise
+from torchchan.models.delay_profile import told_noise
+from torchchan.models.random_walk import balanced_process_noise
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
     Decider,

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchchan.checks import number
 from torchchan.filters import Gaussian, KalmanFilter
 from torchchan.filters.steps import abs_squared
-from torchchan.ofdm.checks import number
-from torchchan.priors.walk import balanced_process_noise
+from torchchan.models.random_walk import balanced_process_noise
+from torchchan.trackers.baselines.interpolating import LSTracker
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
-from torchchan.trackers.interpolating import LSTracker
 from torchchan.trackers.papers.directed import Decider, widened
 
 

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from torchchan.filters.kernels.blocks import Block
-from torchchan.filters.kernels.compiling import inlined
-from torchchan.filters.kernels.lanes import Lanes, conj, finite, fma, real, where
-from torchchan.priors.bank import ORDER
+from torchchan.kernels.blocks import Block
+from torchchan.kernels.compiling import inlined
+from torchchan.kernels.lanes import Lanes, conj, finite, fma, real, where
+from torchchan.models.bank import ORDER
 
 _LAST = ORDER - 1
 # Each step adds this share to the variances, which outweighs its rounding and keeps P definite.

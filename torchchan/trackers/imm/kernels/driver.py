@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture
-from torchchan.filters.kernels.adjacent import read
-from torchchan.filters.kernels.blocks import (
+from torchchan.kernels.adjacent import read
+from torchchan.kernels.blocks import (
     Block,
     complex_block,
     new_pool,
@@ -17,10 +17,10 @@ from torchchan.filters.kernels.blocks import (
     release,
     vectors,
 )
-from torchchan.filters.kernels.compiling import kernel, lane_function, launch
-from torchchan.filters.kernels.lanes import Lanes
-from torchchan.filters.kernels.transfer import Series, load, store
-from torchchan.priors.bank import ORDER, bank
+from torchchan.kernels.compiling import kernel, lane_function, launch
+from torchchan.kernels.lanes import Lanes
+from torchchan.kernels.transfer import Series, load, store
+from torchchan.models.bank import ORDER, bank
 from torchchan.trackers.imm.kernels.differences import mirror
 from torchchan.trackers.imm.kernels.joint import Joint, gather, observe_gains, symbol_noise
 from torchchan.trackers.imm.kernels.modes import (

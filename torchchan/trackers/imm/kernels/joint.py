@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.filters.kernels.compiling import inlined, lane_function
-from torchchan.priors.statistics import LEAST_NOISE
+from torchchan.kernels.compiling import inlined, lane_function
+from torchchan.statistics.statistics import LEAST_NOISE
 from torchchan.trackers.imm.sweep import IMPULSE, NOISE_EVIDENCE, UNSEEN
 
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.filters.kernels.adjacent import read, write
-from torchchan.filters.kernels.blocks import Block, Pool, complex_block, real_block
-from torchchan.filters.kernels.compiling import lane_function
-from torchchan.filters.kernels.elementary import log
-from torchchan.filters.kernels.lanes import Lanes, finite, power, sum_lanes, where
 from torchchan.filters.kernels.mixture import merge_variance
-from torchchan.priors.bank import ORDER
+from torchchan.kernels.adjacent import read, write
+from torchchan.kernels.blocks import Block, Pool, complex_block, real_block
+from torchchan.kernels.compiling import lane_function
+from torchchan.kernels.elementary import log
+from torchchan.kernels.lanes import Lanes, finite, power, sum_lanes, where
+from torchchan.models.bank import ORDER
 from torchchan.trackers.imm.kernels.differences import mix, observe, predict
 from torchchan.trackers.imm.model import LANES
 

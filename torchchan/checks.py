@@ -1,0 +1,110 @@
+"""Checks of arguments, with messages that name the cause."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return ``value`` if it is an integer from ``least`` to ``most``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    number(name, value, least, most)
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    """Return ``value`` if it is a finite real number from ``least`` to ``most``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value}")
+    if float(value) < least:
+        raise ValueError(f"{name} must be at least {least:,}, got {value}")
+    if float(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {value}")
+    return float(value)
+
+
+def numbers(name: str, value: Any) -> Tensor:
+    """A finite floating-point tensor from a tensor, an array, a number or nested lists."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.array(value)
+            # YAML has no complex numbers, so a config's 1+2j arrives as a string.
+            value = torch.from_numpy(array.astype(complex) if array.dtype.kind == "U" else array)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"{name} must be a tensor or numbers, got {value!r:.60}") from None
+    # A finite sum settles it in one pass.
+    if not (value.detach().sum().isfinite() or value.isfinite().all()):
+        raise ValueError(f"{name} must be finite")
+    return value.to(torch.promote_types(value.dtype, torch.float32))
+
+
+def non_negative(name: str, value: Any) -> Tensor:
+    """Finite real numbers, none below 0."""
+    value = numbers(name, value)
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    if (value < 0).any():
+        raise ValueError(f"{name} must not be negative, got {value.min().item():.6g}")
+    return value
+
+
+def tensor(name: str, value: Any) -> Tensor:
+    """Refuse anything but a tensor."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    return value
+
+
+def square(name: str, value: Tensor, size: int | None = None) -> Tensor:
+    """Refuse anything but ``[..., size, size]``."""
+    shape = tuple(value.shape)
+    if len(shape) < 2 or shape[-1] == 0 or shape[-2:] != (size or shape[-1],) * 2:
+        raise ValueError(f"{name} must be [..., {size or 'n'}, {size or 'n'}], got shape {shape}")
+    return value
+
+
+def covariance(name: str, value: Tensor, size: int) -> Tensor:
+    """Refuse anything but ``[..., size, size]``, Hermitian and semidefinite up to rounding."""
+    matrix = square(name, value, size).detach()
+    slack = 1e-4 * _largest(matrix) + torch.finfo(matrix.dtype).tiny
+    if (_largest(matrix - matrix.mH) > slack).any():
+        raise ValueError(f"{name} must be Hermitian")
+    lifted = matrix + slack * torch.eye(size, device=matrix.device)
+    if torch.linalg.cholesky_ex(lifted).info.any():
+        raise ValueError(f"{name} must be positive semidefinite")
+    return value
+
+
+def _largest(matrix: Tensor) -> Tensor:
+    """The largest real or imaginary part, ``[..., 1, 1]``; moduli would take far longer."""
+    parts = torch.view_as_real(matrix.resolve_conj()).flatten(-2) if matrix.is_complex() else matrix
+    return parts.abs().amax((-2, -1), keepdim=True)
+
+
+def with_axes(name: str, value: Tensor, **axes: int) -> Tensor:
+    """Give ``value`` the named trailing axes, each of length 1 or of the stated length."""
+    shape = tuple(value.shape)
+    if len(shape) < len(axes):
+        value = value[(None,) * (len(axes) - len(shape))]
+    pairs = zip(value.shape[-len(axes) :], axes.values(), strict=True)
+    if any(length not in (1, wanted) for length, wanted in pairs):
+        wanted = ", ".join(f"{axis}={length}" for axis, length in axes.items())
+        raise ValueError(f"{name} has shape {shape}, which does not broadcast to [..., {wanted}]")
+    return value
+
+
+def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
+    """The broadcast of the named batch shapes."""
+    try:
+        return np.broadcast_shapes(*map(tuple, shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch axes do not broadcast: {listed}") from None

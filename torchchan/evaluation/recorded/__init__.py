@@ -1,0 +1,1 @@
+"""Tracking and scoring the recording in a user's file."""

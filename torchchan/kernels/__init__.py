@@ -1,0 +1,1 @@
+"""Vector lanes, blocks and compiling: the toolkit under every fused CPU loop."""

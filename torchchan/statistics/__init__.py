@@ -1,0 +1,1 @@
+"""The power delay profile, the Doppler and the noise level, estimated from pilots."""

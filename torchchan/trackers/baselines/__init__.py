@@ -1,0 +1,1 @@
+"""LS, LMS, RLS, and the genie-aided references."""

@@ -1,0 +1,174 @@
+"""The tracker for channels that move within a symbol."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.checks import whole
+from torchchan.filters import Gaussian, Mixture
+from torchchan.filters.steps import matvec
+from torchchan.models.bases import CoefficientModel, legendre_basis, yule_walker
+from torchchan.ofdm.constellation import points
+from torchchan.ofdm.modem import Modem
+from torchchan.statistics.running import DelayGrid, RunningProfile, Snapshot
+from torchchan.trackers.bem import bank
+from torchchan.trackers.bem.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.bem.detection import Guess, interference
+from torchchan.trackers.bem.model import Expansion, per_tap
+from torchchan.trackers.interface import State, check_state, pack_state
+
+_TERMS = 3
+_DOPPLERS = (0.004, 0.01, 0.025, 0.06, 0.14, 0.31)
+_STAY = 0.98
+# Below this Doppler a Yule-Walker AR(1) trusts its own forecast too much.
+_OVERCONFIDENT = 0.19
+_REACH = 31
+_MOST_SUBCARRIERS = 1024
+
+
+class ICITracker(nn.Module):
+    """Tracks a channel through its own ICI, and finds noise, delay profile and Doppler itself.
+
+    Each eigenmode of the learned profile has a level, a slope and a bend within the symbol, and an
+    IMM over Doppler follows these. A symbol is taken first on its pilots, then on soft decisions
+    from the ICI equaliser. Gradients flow through the filters; decisions and the learned statistics
+    count as constants.
+
+    Args:
+        subcarriers: The FFT size. The grid must hold all of it, with NaN in the guards.
+        prefix: In samples. Paths are sought within it.
+        constellation: Of the data, at unit mean energy.
+        passes: Rounds of equalising and updating for each symbol.
+        doppler: Largest shift times the symbol period: one value for a single Kalman filter, or
+            one for each mode. By default six, from 0.004 to 0.31.
+
+    Example:
+        >>> out = ICITracker(subcarriers=64, prefix=16, constellation="qpsk")(received, known)
+        >>> equalize_ici(received, out.ici, out.noise_variance[..., None], out.variance, known)
+    """
+
+    def __init__(
+        self,
+        subcarriers: int,
+        prefix: int,
+        constellation: str = "qpsk",
+        *,
+        passes: int = 2,
+        doppler: float | Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        self.subcarriers = whole("subcarriers", subcarriers, 8, _MOST_SUBCARRIERS)
+        self.passes = whole("passes", passes, 1, 100)
+        self._grid = DelayGrid.within(subcarriers, Modem(subcarriers, prefix).prefix)
+        self._points = points(constellation, torch.complex128)
+        self._basis = legendre_basis(subcarriers, _TERMS)
+        dopplers = bank.per_mode(_DOPPLERS if doppler is None else doppler)
+        self.mode_dopplers = torch.tensor(dopplers, dtype=torch.float64)
+        models = (yule_walker(self._basis, speed, prefix) for speed in dopplers)
+        A, U, prior = map(torch.stack, zip(*models, strict=True))
+        caution = (_OVERCONFIDENT / self.mode_dopplers).clamp(1, 100)[:, None, None]
+        self._model = CoefficientModel(A, caution * U, prior)
+
+    def forward(
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        data: Tensor | None = None,
+    ) -> ExpansionEstimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        ``data`` marks the cells that carry data; by default all that are finite and not known.
+        """
+        call = Call(received, known, data, self.subcarriers)
+        device = received.device
+        grid, basis = DelayGrid(*(x.to(device) for x in self._grid)), self._basis.to(device)
+        model = CoefficientModel(*(x.to(device) for x in self._model))
+        belief = bank.at_rest(torch.zeros_like(model.covariance), call.items)
+        profile = RunningProfile.blank(grid, call.items)
+        axes = torch.zeros_like(profile.scatter[..., :1])
+        if state is not None:
+            check_state(state, "ICITracker", call.shape)
+            profile, axes = RunningProfile(*state["profile"]), state["axes"]
+            if profile.powers.shape[-1] != len(grid.delays):
+                raise ValueError("state comes from a tracker with another prefix")
+            belief = bank.restored(state, len(model.covariance), axes.shape[-1] * _TERMS)
+
+        for cells in call:
+            power = cells.received.detach().abs().square().nanmean(-1).nan_to_num()
+            profile = profile.screened(grid, power)
+            heard = (power > 0) & ~profile.is_impulse(power)
+            kept = torch.where(heard[:, None], cells.received, math.nan)
+            cells = Cells(kept, cells.known, cells.data & heard[:, None])
+            earlier = axes * (profile.age > 0)[:, None, None]
+            axes, energy = profile.modes(grid)
+            expansion = Expansion(basis, grid.space @ axes)
+            foreseen = _carried_over(model, axes.mH @ earlier, energy).foresee(belief)
+            belief, guess = self._take(cells, expansion, foreseen, profile.noise)
+            merged = bank.merged(belief)
+            snapshot = _snapshot(cells, expansion, merged, guess, profile.noise)
+            profile = profile.updated(grid, snapshot, heard & (guess.sent != 0).any(-1))
+            probability = belief.log_probability.exp()
+            call.record(
+                expansion,
+                bank.merged(foreseen),
+                merged,
+                mode_probability=probability,
+                doppler=probability @ self.mode_dopplers.to(device),
+                noise_variance=torch.where(profile.age > 0, profile.noise, 0),
+            )
+        fields = bank.stored(belief) | {"profile": [*profile], "axes": axes}
+        state, modes = pack_state("ICITracker", call.shape, **fields), self.mode_dopplers.shape
+        return call.estimate(
+            basis, _REACH, state, mode_probability=modes, doppler=(), noise_variance=()
+        )
+
+    def _take(
+        self, cells: Cells, expansion: Expansion, foreseen: Mixture, noise: Tensor
+    ) -> tuple[Mixture, Guess]:
+        """The belief after one symbol, and the guess at what was sent that it rests on."""
+        noise, undecided = noise[:, None], bool(cells.data.any())
+        guess = Guess.of_pilots(cells, expansion)
+        rows = (cells.known != 0).any(0) if undecided else slice(None)
+        per_mode = expansion._replace(shapes=expansion.shapes[:, None])
+        spill = interference(per_mode, foreseen.modes, cells.data[:, None])
+        variance = (noise[:, None] + spill)[..., rows]
+        belief = bank.observe(foreseen, guess.y[:, rows], guess.H[:, None, rows], variance)
+        for _ in range(self.passes if undecided else 0):
+            guess = Guess.soft(cells, expansion, bank.merged(belief), noise, self._points)
+            # Each pass starts from the forecast, or the same cells would count twice.
+            variance = noise + guess.spill
+            belief = bank.observe(foreseen, guess.y, guess.H[:, None], variance[:, None])
+        return belief, guess
+
+
+@torch.no_grad()
+def _snapshot(
+    cells: Cells, expansion: Expansion, belief: Gaussian, guess: Guess, noise: Tensor
+) -> Snapshot:
+    """What the residual of one symbol says about the channel and the noise."""
+    present = cells.received.isfinite()
+    expected = matvec(guess.H, belief.mean)
+    weight, count = present / (noise[:, None] + guess.spill), present.sum(-1)
+    misfit = torch.where(present, (cells.received - expected).abs().square() + guess.spill, 0)
+    fitted = (((guess.H @ belief.covariance) * guess.H.conj()).real.sum(-1) * weight).sum(-1)
+    information = (weight * guess.sent.abs().square()).mean(-1).clamp_min(1e-3 / noise)
+    pull = torch.where(present, weight * guess.sent.conj() * (guess.y - expected), 0)
+    channel = expansion.coefficients(belief.mean)[..., 0] + pull / information[:, None]
+    return Snapshot(channel, 1 / information, misfit.sum(-1) / (count - fitted).maximum(count / 5))
+
+
+def _carried_over(model: CoefficientModel, overlap: Tensor, energy: Tensor) -> bank.Bank:
+    """The step from one symbol's eigenmodes to the next one's, given their inner products.
+
+    What the earlier modes did not span starts from the prior.
+    """
+    power = torch.diag_embed(energy).to(overlap)
+    new = torch.eye(power.shape[-1], device=power.device) - overlap @ overlap.mH
+    process_noise = per_tap(model.process_noise, power[:, None])
+    process_noise = process_noise + per_tap(model.covariance, (new @ power @ new)[:, None])
+    switching = bank.sticky(len(model.transition), _STAY).to(energy)
+    return bank.Bank(per_tap(model.transition, overlap[:, None]), process_noise, switching)
