@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchchan.ofdm.offsets import estimate_offsets
 from torchchan.recordings import Recording
 from torchchan.reporting.results import Row
 from torchchan.trackers.interface import Estimate, pilot_cells
 
 SETTLING_SHARE = 8
-OVERSAMPLING = 4
 
 
 class Scores:
@@ -145,21 +145,6 @@ def with_offsets(
         places: Each subcarrier's place on an even grid, ``[subcarriers]``.
         antenna_axes: The axes before the symbols that share their offsets.
     """
-
-    def shared(values: Tensor) -> Tensor:
-        axes = tuple(range(-2 - antenna_axes, -2))
-        return values.sum(axes, keepdim=True) if axes else values
-
-    match = shared(weight * target * channel.conj())
-    size = OVERSAMPLING * (int(places[-1]) + 1)
-    spectrum = torch.fft.fft(match.new_zeros(*match.shape[:-1], size).index_copy(-1, places, match))
-    slope = spectrum.abs().argmax(-1, keepdim=True).double() * (2 * math.pi / size)
-    centred = places - places.double().mean()
-    for _ in range(3):  # Newton's method on |Σ match · exp(−j slope · place)|².
-        turned = match * torch.exp(-1j * slope * centred)
-        sums, first, second = ((turned * centred**n).sum(-1, keepdim=True) for n in range(3))
-        step = (first * sums.conj()).imag / ((second * sums.conj()).real - first.abs().square())
-        slope = slope + step.nan_to_num().clamp(-math.pi / size, math.pi / size)
-    ramp = torch.exp(1j * slope * centred)
-    energy = shared(weight * channel.abs().square()).sum(-1, keepdim=True)
-    return channel * ramp * ((match / ramp).sum(-1, keepdim=True) / energy).nan_to_num()
+    shared = tuple(range(-2 - antenna_axes, -2))
+    gain, _, ramp = estimate_offsets(target, channel, weight, places, shared)
+    return gain * ramp * channel

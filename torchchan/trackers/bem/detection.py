@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchchan.filters import Gaussian
 from torchchan.ofdm.equalizers import equalize_ici
+from torchchan.ofdm.posterior import symbol_posterior
 from torchchan.trackers.bem.call import Cells
 from torchchan.trackers.bem.model import Expansion, leakage
 
@@ -23,14 +24,6 @@ def equalized(cells: Cells, ici: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]
     present = cells.received.isfinite()
     received = torch.where(present, cells.received, 0)
     return equalize_ici(received, ici * present[..., None], noise, 0.0, cells.known, cells.data)
-
-
-def _soft_symbols(symbols: Tensor, variance: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of equally likely ``points``, given noisy ``symbols``."""
-    distance = torch.view_as_real(symbols[..., None] - points).square().sum(-1)
-    probability = (-distance / variance.clamp_min(1e-12)[..., None]).softmax(-1)
-    mean = probability.to(points.dtype) @ points
-    return mean, (probability @ points.abs().square() - mean.abs().square()).clamp_min(0)
 
 
 @torch.no_grad()
@@ -78,7 +71,10 @@ class Guess(NamedTuple):
             terms = torch.eye(coefficients.shape[-1]).to(coefficients)
             error = expansion.errors(belief.covariance, terms).sum(-1)
             ici = leakage(expansion.basis, coefficients, len(expansion.basis))
-            soft, doubt = _soft_symbols(*equalized(cells, ici, noise + error), points.to(ici))
+            symbols, variance = equalized(cells, ici, noise + error)
+            unit, points = ici.new_ones(()), points.to(ici)
+            posterior = symbol_posterior(symbols, unit, variance.clamp_min(1e-12), points)
+            soft, doubt = posterior.moments(points)
             doubt = doubt * cells.data
             # A cell has shaped its own soft symbol, which would inflate the channel. Taking this
             # off gives the update the fixed point of expectation-maximisation.

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchchan.filters.steps import abs_squared
+from torchchan.ofdm.posterior import symbol_posterior
 from torchchan.trackers.imm.stream import Track
 
 # Neighbouring cells over which the worth of the decisions is averaged.
@@ -50,11 +51,17 @@ def soft_pilots(
         log_prior = points.real.new_zeros(len(points) - 1)
     log_prior = functional.pad(log_prior.log_softmax(-1), (0, 1), value=math.log(_EMPTY))
     noise, energy = track.noise[..., None], abs_squared(points)
-    error = received[..., None] - track.channel[..., None] * points
-    spread = (noise / gain)[..., None] + track.variance[..., None] * energy
-    # All antennas hear the same symbol.
-    log_likelihood = (-(abs_squared(error) / spread + spread.log()) * data[..., None]).sum(2, True)
-    probability = (log_likelihood + log_prior).softmax(-1) * data[..., None]
+    probability, error, spread = symbol_posterior(
+        received,
+        track.channel,
+        noise / gain,
+        points,
+        channel_variance=track.variance,
+        log_prior=log_prior,
+        present=data,
+        antenna_axis=2,
+    )
+    probability = probability * data[..., None]
 
     scores = error * (points.conj() / spread)
     score = (probability * scores).sum(-1)
