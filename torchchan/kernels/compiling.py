@@ -1,8 +1,6 @@
 """How lane functions and kernels are compiled, cached on disk and run on several cores."""
 
 import contextlib
-import hashlib
-import inspect
 import math
 import sys
 from collections import deque
@@ -10,12 +8,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numba
 import torch
 from numba.core.caching import FunctionCache
+
+from torchchan.kernels.fingerprint import fingerprint
 
 # A thread takes about as long to start as this many vector operations.
 _WORK_PER_THREAD = 1_000_000
@@ -39,16 +38,10 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 class _Cache(FunctionCache):
-    """numba's cache notices changes to a kernel's own file, but not to the steps that it calls."""
+    """numba's cache notices changes to a kernel's own file, but not to what that file imports."""
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        toolkit = Path(__file__).parent
-        steps = toolkit.parent / "filters" / "kernels"
-        folders = {toolkit, steps, Path(inspect.getfile(self._py_func)).parent}
-        files = sorted(path for folder in folders for path in folder.glob("*.py"))
-        # Of the files beside a kernel, only those that import this package can hold lane code.
-        sources = b"".join(text for text in map(Path.read_bytes, files) if b"kernels" in text)
-        return super()._index_key(signature, codegen), hashlib.sha256(sources).hexdigest()
+        return super()._index_key(signature, codegen), fingerprint(self._py_func)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -137,7 +137,7 @@ def test_kernel_is_right_with_neither_avx_nor_fma():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache as Linux does")
-def test_cache_leaves_an_unwritable_install_and_follows_its_sources(tmp_path, monkeypatch):
+def test_cache_leaves_an_unwritable_install(tmp_path, monkeypatch):
     (tmp_path / "loop.py").write_text("def double(value):\n    return 2 * value\n")
     # Permissions do not bind root, but nobody can make a folder where a file is.
     blocked = tmp_path / "__pycache__"
@@ -152,7 +152,5 @@ def test_cache_leaves_an_unwritable_install_and_follows_its_sources(tmp_path, mo
         return len(double.stats.cache_hits)
 
     home = tmp_path / "home"
-    assert [cache_hits(home), cache_hits(home)] == [0, 1]
-    (tmp_path / "step.py").write_text("import torchchan.filters.kernels")
     assert [cache_hits(home), cache_hits(home)] == [0, 1]
     assert [cache_hits(blocked), cache_hits(blocked)] == [0, 0]
