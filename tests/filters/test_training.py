@@ -6,6 +6,7 @@ import pickle
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 from torchchan.filters import Gaussian, HInfinityFilter, KalmanFilter
@@ -75,6 +76,18 @@ def test_function_transforms_work(draw):
 
     y = case.y.clone().requires_grad_()
     assert_close(torch.func.grad(loss)(case.y), torch.autograd.grad(loss(y), y)[0])
+    # These transform the caller's scale, and none of the filter's inputs.
+    scales = torch.arange(3.0, dtype=torch.float64)
+    assert_close(torch.vmap(lambda scale: scale * loss(case.y))(scales), scales * loss(case.y))
+    assert_close(torch.func.grad(lambda scale: scale * loss(case.y))(scales[1]), loss(case.y))
+
+
+def test_forward_derivative_of_the_mean_is_the_filter_itself(draw):
+    case = draw(missing=0)
+    with forward_ad.dual_level():
+        mean = case.run("kalman", y=forward_ad.make_dual(case.y, 2j * case.y), start=None).mean
+        mean, derivative = forward_ad.unpack_dual(mean)
+    assert_close(derivative, 2j * mean)
 
 
 @pytest.mark.parametrize("make", [torch.Tensor.requires_grad_, torch.nn.Parameter])

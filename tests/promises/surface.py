@@ -10,6 +10,7 @@ import yaml
 
 MODULES = ("", ".filters", ".trackers", ".trackers.learned", ".ofdm", ".channels")
 MODULES += (".recordings", ".sionna")
+METHODS = ("forward", "initial_state", "predict", "update", "step", "stepper", "reset", "restore")
 RECORD = Path(__file__).with_name("surface.txt")
 
 
@@ -31,7 +32,7 @@ def names():
             yield from arguments(name, value) if callable(value) else [name]
             if dataclasses.is_dataclass(value):
                 yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
-            for method in ("forward", "predict", "reset", "restore"):
+            for method in METHODS:
                 if inspect.isclass(value) and inspect.isfunction(getattr(value, method, None)):
                     yield from arguments(f"{name}.{method}", getattr(value, method))
 

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchchan.filters import recursion
 from torchchan.filters.beliefs import FilterResult
-from torchchan.filters.problem import Bound, Problem
+from torchchan.filters.cycle import HInfinityTerms
+from torchchan.filters.problem import Problem
 from torchchan.filters.steps import NEAR_LIMIT
 
 
@@ -19,11 +21,14 @@ def _tensors(values: tuple) -> Iterator[Tensor]:
             yield from _tensors(value)
 
 
+def _is_transformed(value: Tensor) -> bool:
+    """``torch.func`` and forward-mode derivatives wrap tensors as only PyTorch can follow."""
+    wrapped = torch.func.debug_unwrap(value, recurse=False) is not value
+    return wrapped or forward_ad.unpack_dual(value).tangent is not None
+
+
 def _fits_kernel(problem: Problem, smooth: bool) -> bool:
-    # torch.func and forward-mode differentiation wrap tensors in ways that only PyTorch can follow.
-    transformed = (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
+    transformed = any(map(_is_transformed, _tensors(problem)))
     # Only the variances show whether a θ should have yielded, and these two do not return them.
     hidden = _adapts(problem) and (smooth or problem.switching is not None)
     empty = 0 in (*problem.batch, problem.y.shape[-2])
@@ -34,7 +39,7 @@ def _adapts(problem: Problem) -> bool:
     return problem.bound is not None and any(problem.bound.adapts)
 
 
-def _theta_held(bound: Bound, variance: Tensor) -> bool:
+def _theta_held(bound: HInfinityTerms, variance: Tensor) -> bool:
     """Whether hedged variances ``[..., T, n]`` prove that θ was never near its limit."""
     # At least the trace of L P Lᴴ, and so its largest eigenvalue, whatever P's correlations are.
     most = (variance.sqrt() @ bound.output_map.squeeze(-3).abs().mT).square().sum(-1)

@@ -6,6 +6,7 @@ techniques for CP based channel estimation in OFDM systems".
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -158,7 +159,7 @@ class DualKalmanFilter(nn.Module):
         batch = checks.common_batch(**shapes)
         y = y.to(torch.complex128).expand(*batch, steps, entries)
         H = H.to(y).expand(*H.shape[:-3], steps, entries, signals)
-        state = self.start(batch, signals, y.device) if state is None else state
+        state = self.initial_state(batch, signals, y.device) if state is None else state
 
         def report(belief: DualBelief, log_likelihood: Tensor) -> tuple[Tensor, ...]:
             return (
@@ -171,7 +172,7 @@ class DualKalmanFilter(nn.Module):
             )
 
         # The first row only gives a call of no steps its shapes.
-        rows = [report(self.start(batch, signals, y.device), y.real.new_zeros(batch))]
+        rows = [report(self.initial_state(batch, signals, y.device), y.real.new_zeros(batch))]
         for observed, view in zip(y.unbind(-2), H.unbind(-3), strict=True):
             state, log_likelihood = self.update(state, self.predict(state), observed, view, noise)
             rows.append(report(state, log_likelihood))
@@ -181,8 +182,12 @@ class DualKalmanFilter(nn.Module):
         )
         return DualResult(mean, variance, evidence, coefficients, process, measured, state)
 
-    def start(self, batch: tuple[int, ...], signals: int, device: torch.device) -> DualBelief:
-        """The belief before any observation."""
+    def initial_state(
+        self, batch: Sequence[int] = (), signals: int = 1, device: torch.device | None = None
+    ) -> DualBelief:
+        """The belief about ``signals`` signals before any observation."""
+        checks.whole("signals", signals)
+        device = device or self.process_variance().device
 
         def standard(size: int) -> Gaussian:
             identity = torch.eye(size, dtype=torch.complex128, device=device)
@@ -195,6 +200,19 @@ class DualKalmanFilter(nn.Module):
         return DualBelief(
             standard(self.order * signals), standard(self.order), process, noise, process, count
         )
+
+    start = initial_state
+
+    def step(
+        self, state: DualBelief, y: Tensor, H: Tensor, noise_variance: Tensor | float | None = None
+    ) -> tuple[DualBelief, Tensor]:
+        """A call of one step, on ``y`` ``[..., m]`` and ``H`` ``[..., m, n]``.
+
+        It returns the new state and the log-likelihood ``[...]``.
+        """
+        y, H = torch.atleast_1d(checks.tensor("y", y)), torch.atleast_2d(checks.tensor("H", H))
+        out = self(y.unsqueeze(-2), H.unsqueeze(-3), noise_variance, state)
+        return out.state, out.log_likelihood.squeeze(-1)
 
     def predict(self, belief: DualBelief) -> Gaussian:
         """The next step's signals and their past, ``[..., order * n]``, by the model so far."""

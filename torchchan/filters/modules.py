@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, cast
+from typing import Any, Generic, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,13 +11,14 @@ from torchchan import checks
 from torchchan.filters import backends, recursion
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
 from torchchan.filters.parameters import Fixed, Positive, Semidefinite, Stable, Stochastic
-from torchchan.filters.problem import Model, PerMode, pose
+from torchchan.filters.problem import ModeModel, PerMode, pose
+from torchchan.filters.stepper import Belief, Stepper
 
 
-class _Filter(nn.Module):
+class _Filter(nn.Module, Generic[Belief]):
     _smooths = False
 
-    def _bank(self) -> tuple[list[Model], Tensor | None]:
+    def _bank(self) -> tuple[list[ModeModel], Tensor | None]:
         """The modes' models and their switching matrix, which a single filter lacks."""
         raise NotImplementedError
 
@@ -58,6 +59,93 @@ class _Filter(nn.Module):
             backend, y, H, noise_variance, state, noise_covariance, transition, process_noise
         )
 
+    def initial_state(
+        self,
+        batch: Sequence[int] = (),
+        *,
+        covariance: PerMode | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Belief:
+        """The belief before the first step: mean 0 ``[*batch, n]``, and equally probable modes.
+
+        Args:
+            batch: The shape of the leading axes.
+            covariance: ``[..., n, n]``; by default as for a call with no state.
+            dtype: By default the model's.
+            device: By default the covariance's.
+        """
+        return self.stepper().initial_state(
+            batch, covariance=covariance, dtype=dtype, device=device
+        )
+
+    def predict(
+        self,
+        state: Belief,
+        *,
+        transition: PerMode | None = None,
+        process_noise: PerMode | None = None,
+    ) -> Belief:
+        """The belief about the next step before its observation. An IMM mixes its modes first.
+
+        Args:
+            state: From ``initial_state``, ``update``, ``step`` or a call.
+            transition: Replaces F in this step. With ``[..., n′, n]`` the state changes its size.
+            process_noise: Replaces Q likewise, ``[..., n′, n′]``.
+        """
+        return self.stepper().predict(state, transition=transition, process_noise=process_noise)
+
+    def update(
+        self,
+        predicted: Belief,
+        y: Tensor,
+        H: PerMode,
+        noise_variance: PerMode | float,
+        *,
+        block_axes: int = 0,
+    ) -> tuple[Belief, Tensor]:
+        """Take in one observation y = H x + v; return the state and the log-likelihood ``[...]``.
+
+        Args:
+            predicted: From ``predict``.
+            y: ``[..., m]``. An entry that is not finite is missing. y sets the precision.
+            H: Broadcasts to ``[..., m, n]``.
+            noise_variance: Broadcasts to ``[..., m]``. An IMM also takes a list with one for each
+                mode, as it does for H.
+            block_axes: How many of the last batch axes hold independent blocks of one state, which
+                are always in the same mode. The log-likelihood has length 1 on these.
+        """
+        return self.stepper().update(predicted, y, H, noise_variance, block_axes=block_axes)
+
+    def step(
+        self,
+        state: Belief,
+        y: Tensor,
+        H: PerMode,
+        noise_variance: PerMode | float,
+        *,
+        transition: PerMode | None = None,
+        process_noise: PerMode | None = None,
+        block_axes: int = 0,
+    ) -> tuple[Belief, Tensor]:
+        """``predict``, then ``update``: the new state and the log-likelihood ``[...]``."""
+        return self.stepper().step(
+            state,
+            y,
+            H,
+            noise_variance,
+            transition=transition,
+            process_noise=process_noise,
+            block_axes=block_axes,
+        )
+
+    def stepper(self) -> Stepper[Belief]:
+        """The four methods above on the model's present values, which a loop then computes once.
+
+        Gradients still reach the parameters. Take a new one after each step of an optimiser.
+        """
+        return Stepper.of(*self._bank())
+
     def _run(self, backend: str, *arguments: Any) -> FilterResult:
         problem = pose(*self._bank(), *arguments)
         result = (backends if backend == "auto" else recursion).run(problem, self._smooths)
@@ -69,7 +157,7 @@ class _Filter(nn.Module):
         return result
 
 
-class KalmanFilter(_Filter):
+class KalmanFilter(_Filter[Gaussian]):
     """The Kalman filter for x' = F x + w, with w ~ CN(0, Q).
 
     ``transition()``, ``process_noise()`` and ``noise_scale()`` return the present values.
@@ -105,10 +193,10 @@ class KalmanFilter(_Filter):
         self.process_noise = Semidefinite(Q) if trainable else Fixed(Q)
         self.noise_scale = _magnitude("noise_scale", noise_scale, F, trainable)
 
-    def _model(self) -> Model:
-        return Model(self.transition(), self.process_noise(), self.noise_scale())
+    def _model(self) -> ModeModel:
+        return ModeModel(self.transition(), self.process_noise(), self.noise_scale())
 
-    def _bank(self) -> tuple[list[Model], None]:
+    def _bank(self) -> tuple[list[ModeModel], None]:
         return [self._model()], None
 
 
@@ -157,14 +245,14 @@ class HInfinityFilter(KalmanFilter):
                 )
             self.output_map = Fixed(L)
 
-    def _model(self) -> Model:
+    def _model(self) -> ModeModel:
         output_map = None if self.output_map is None else self.output_map()
         adapts = isinstance(self.theta, Positive)
         model = super()._model()
         return model._replace(theta=self.theta(), output_map=output_map, adapts_theta=adapts)
 
 
-class IMMFilter(_Filter):
+class IMMFilter(_Filter[Mixture]):
     """The interacting multiple model filter of Blom and Bar-Shalom.
 
     The result adds ``mode_probability`` and ``mode_mean``, and its state is a ``Mixture``. A
@@ -200,7 +288,7 @@ class IMMFilter(_Filter):
         self.filters = nn.ModuleList(filters)
         self.switching = Stochastic(matrix) if trainable else Fixed(matrix, real=True)
 
-    def _bank(self) -> tuple[list[Model], Tensor]:
+    def _bank(self) -> tuple[list[ModeModel], Tensor]:
         return [cast(KalmanFilter, member)._model() for member in self.filters], self.switching()
 
 

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchchan import checks
 from torchchan.filters.beliefs import Gaussian, Mixture
-from torchchan.filters.steps import hermitian, whiten
+from torchchan.filters.cycle import HInfinityTerms
+from torchchan.filters.steps import stationary_covariance, whiten
 
 PerMode = Tensor | Sequence[Tensor]
 """One tensor for all modes, or a list with one for each."""
 
 
-class Model(NamedTuple):
+class ModeModel(NamedTuple):
     """One filter's values, as its constructor takes them. A Kalman filter has no θ."""
 
     transition: Tensor
@@ -23,14 +24,6 @@ class Model(NamedTuple):
     theta: Tensor | None = None
     output_map: Tensor | None = None
     adapts_theta: bool = False
-
-
-class Bound(NamedTuple):
-    """A bank's H∞ terms: θ ``[..., M]``, L ``[..., M, outputs, n]``, and whose θ may yield."""
-
-    theta: Tensor
-    output_map: Tensor
-    adapts: tuple[bool, ...]
 
 
 class Problem(NamedTuple):
@@ -48,12 +41,12 @@ class Problem(NamedTuple):
     process_noise: Tensor  # [..., T, M, n, n]
     start: Mixture
     switching: Tensor | None  # [..., M, M]
-    bound: Bound | None
+    bound: HInfinityTerms | None
     whitening: Tensor | None  # [..., T], to add to the log-likelihood
 
 
 def pose(
-    models: Sequence[Model],
+    models: Sequence[ModeModel],
     switching: Tensor | None,
     y: Tensor,
     H: PerMode,
@@ -72,23 +65,20 @@ def pose(
     size = models[0].transition.shape[-1]
 
     def per_mode(name: str, value: PerMode) -> list[Tensor]:
-        if switching is None or not isinstance(value, list | tuple):
-            return [checks.tensor(name, value).to(dtype)]
-        if len(value) != len(models):
-            raise ValueError(f"{name} lists {len(value)} tensors for {len(models)} modes")
-        return [checks.tensor(name, item).to(dtype) for item in value]
+        count = None if switching is None else len(models)
+        return [item.to(dtype) for item in listed(name, value, count)]
 
     def dynamics(name: str, given: PerMode | None) -> Tensor:
         if given is None:
             own = [getattr(model, name).to(y.device, dtype) for model in models]
-            return _stack(name, own, -3).unsqueeze(-4)
+            return stack_modes(name, own, -3).unsqueeze(-4)
         check = checks.square if name == "transition" else checks.covariance
         items = [check(name, checks.numbers(name, item), size) for item in per_mode(name, given)]
         items = [checks.with_axes(name, item, T=steps, rows=size, n=size) for item in items]
-        return _stack(name, items, -3)
+        return stack_modes(name, items, -3)
 
     maps = [checks.with_axes("H", item, T=steps, m=entries, n=size) for item in per_mode("H", H)]
-    H = _stack("H", [item.expand(*item.shape[:-2], entries, size) for item in maps], -3)
+    H = stack_modes("H", [item.expand(*item.shape[:-2], entries, size) for item in maps], -3)
     whitening = None
     if (noise_variance is None) == (noise_covariance is None):
         raise TypeError("give exactly one of noise_variance and noise_covariance")
@@ -97,10 +87,10 @@ def pose(
         noise_variance = 1.0
     noise = checks.non_negative("noise_variance", noise_variance).to(y.device, dtype.to_real())
     noise = checks.with_axes("noise_variance", noise, T=steps, m=entries)
-    scale = _stack("noise_scale", [model.noise_scale.to(noise) for model in models], -1)
+    scale = stack_modes("noise_scale", [model.noise_scale.to(noise) for model in models], -1)
     F, Q = dynamics("transition", transition), dynamics("process_noise", process_noise)
     start = _start(state, models, switching is not None, y)
-    bound = _bound(models, y)
+    bound = hinfinity_terms(models, y)
     batch = checks.common_batch(
         y=y.shape[:-2],
         H=H.shape[:-4],
@@ -120,7 +110,17 @@ def pose(
     return Problem(batch, y, H, noise, F, Q, start, switching, bound, whitening)
 
 
-def _stack(name: str, items: Sequence[Tensor], axis: int) -> Tensor:
+def listed(name: str, value: PerMode, modes: int | None) -> list[Tensor]:
+    """One tensor for all, or one for each of the ``modes`` of an IMM."""
+    if modes is None or not isinstance(value, list | tuple):
+        return [checks.tensor(name, value)]
+    if len(value) != modes:
+        raise ValueError(f"{name} lists {len(value)} tensors for {modes} modes")
+    return [checks.tensor(name, item) for item in value]
+
+
+def stack_modes(name: str, items: Sequence[Tensor], axis: int) -> Tensor:
+    """Broadcast the modes' ``items`` together, and stack them on a new ``axis``."""
     if len(items) == 1:
         return items[0].unsqueeze(axis)
     shape = checks.common_batch(**{f"{name}[{i}]": item.shape for i, item in enumerate(items)})
@@ -139,7 +139,8 @@ def _whitened(y: Tensor, H: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor,
     return y.squeeze(-2), H, offset.squeeze(-1)
 
 
-def _bound(models: Sequence[Model], y: Tensor) -> Bound | None:
+def hinfinity_terms(models: Sequence[ModeModel], y: Tensor) -> HInfinityTerms | None:
+    """The modes' θ and L in the precision of ``y``; None if all are Kalman filters."""
     if all(model.theta is None for model in models):
         return None
     identity = torch.eye(models[0].transition.shape[-1])
@@ -148,18 +149,31 @@ def _bound(models: Sequence[Model], y: Tensor) -> Bound | None:
     maps = [torch.nn.functional.pad(item, (0, 0, 0, outputs - item.shape[-2])) for item in maps]
     thetas = [(torch.zeros(()) if m.theta is None else m.theta).to(y.real) for m in models]
     adapts = tuple(model.adapts_theta for model in models)
-    return Bound(_stack("theta", thetas, -1), _stack("output_map", maps, -3), adapts)
+    return HInfinityTerms(
+        stack_modes("theta", thetas, -1), stack_modes("output_map", maps, -3), adapts
+    )
 
 
 def _start(
-    state: Gaussian | Mixture | None, models: Sequence[Model], is_bank: bool, y: Tensor
+    state: Gaussian | Mixture | None, models: Sequence[ModeModel], is_bank: bool, y: Tensor
 ) -> Mixture:
     count, size = len(models), models[0].transition.shape[-1]
-    log_probability = y.real.new_zeros(count).log_softmax(-1)
-    if state is None:
-        priors = [_stationary(model.transition, model.process_noise).to(y) for model in models]
-        modes = Gaussian(y.new_zeros(count, size), _stack("transition", priors, -3))
-        return Mixture(modes, log_probability)
+    if state is not None:
+        start = as_mixture(state, count, size, is_bank, y)
+        # A full test of definiteness would cost more than a streamed step.
+        variance = start.modes.variance.detach()
+        if (variance < 0).any() and (variance < -1e-4 * variance.amax(-1, keepdim=True)).any():
+            raise ValueError("state.covariance has a negative variance")
+        return start
+    priors = [default_covariance(model.transition, model.process_noise).to(y) for model in models]
+    modes = Gaussian(y.new_zeros(count, size), stack_modes("transition", priors, -3))
+    return Mixture(modes, y.real.new_zeros(count).log_softmax(-1))
+
+
+def as_mixture(
+    state: Gaussian | Mixture, count: int, size: int, is_bank: bool, y: Tensor
+) -> Mixture:
+    """Check a state's shapes, and give it ``count`` modes and the precision of ``y``."""
     if is_bank and isinstance(state, Mixture):
         mean, covariance = _checked(state.modes, size, y)
         log_probability = checks.tensor("state.log_probability", state.log_probability).to(y.real)
@@ -170,7 +184,7 @@ def _start(
     mean, covariance = _checked(state, size, y)
     mean = mean.unsqueeze(-2).expand(*mean.shape[:-1], count, size)
     covariance = covariance.unsqueeze(-3).expand(*covariance.shape[:-2], count, size, size)
-    return Mixture(Gaussian(mean, covariance), log_probability)
+    return Mixture(Gaussian(mean, covariance), y.real.new_zeros(count).log_softmax(-1))
 
 
 def _checked(state: Gaussian | Mixture, size: int, y: Tensor) -> Gaussian:
@@ -180,22 +194,13 @@ def _checked(state: Gaussian | Mixture, size: int, y: Tensor) -> Gaussian:
     covariance = checks.tensor("state.covariance", state.covariance).to(y)
     if mean.shape[-1:] != (size,):
         raise ValueError(f"state.mean must be [..., {size}], got shape {tuple(mean.shape)}")
-    belief = Gaussian(mean, checks.square("state.covariance", covariance, size))
-    # A full test of definiteness would cost more than a streamed step.
-    variance = belief.variance.detach()
-    if (variance < 0).any() and (variance < -1e-4 * variance.amax(-1, keepdim=True)).any():
-        raise ValueError("state.covariance has a negative variance")
-    return belief
+    return Gaussian(mean, checks.square("state.covariance", covariance, size))
 
 
-def _stationary(transition: Tensor, process_noise: Tensor) -> Tensor:
-    """P = F P Fᴴ + Q by doubling, or the identity where that has no solution but 0."""
-    power, total = transition.to(torch.complex128), process_noise.to(torch.complex128)
-    radius = torch.linalg.eigvals(power.detach()).abs().amax(-1)
-    settles = (radius < 1 - 1e-7)[..., None, None]
-    power = torch.where(settles, power, 0)
-    while (power.abs() > 1e-10).any():
-        total = total + power @ total @ power.mH
-        power = power @ power
+def default_covariance(transition: Tensor, process_noise: Tensor) -> Tensor:
+    """The stationary covariance ``[..., n, n]``, or the identity where there is none but 0."""
+    F, Q = transition.to(torch.complex128), process_noise.to(torch.complex128)
+    settles = (torch.linalg.eigvals(F.detach()).abs().amax(-1) < 1 - 1e-7)[..., None, None]
+    total = stationary_covariance(torch.where(settles, F, 0), Q)
     usable = settles & (total != 0).any((-2, -1), keepdim=True)
-    return torch.where(usable, hermitian(total), torch.eye(total.shape[-1], device=total.device))
+    return torch.where(usable, total, torch.eye(total.shape[-1], device=total.device))

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchchan.filters import steps
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
-from torchchan.filters.problem import Bound, Problem
+from torchchan.filters.cycle import predict_modes, update_modes
+from torchchan.filters.problem import Problem
 
 
 def run(problem: Problem, smooth: bool) -> FilterResult:
@@ -14,26 +15,21 @@ def run(problem: Problem, smooth: bool) -> FilterResult:
     (mean, covariance), log_probability = problem.start
     count, size = mean.shape[-2:]
     modes = Gaussian(mean.expand(*batch, count, size), covariance.expand(*batch, count, size, size))
-    log_probability = log_probability.expand(*batch, count)
+    state = Mixture(modes, log_probability.expand(*batch, count))
 
     def each_step(value: Tensor, axis: int) -> tuple[Tensor, ...]:
         return value.unbind(axis) * (length if value.shape[axis] == 1 else 1)
 
     transitions = each_step(problem.transition, -4)
     process_noises = each_step(problem.process_noise, -4)
-    ys, maps = problem.y.unsqueeze(-2).unbind(-3), each_step(problem.H, -4)
+    ys, maps = problem.y.unbind(-2), each_step(problem.H, -4)
     noises = each_step(problem.noise, -3)
     filtered, means, variances, evidences, log_probabilities = [], [], [], [], []
     for step in range(length):
-        if problem.switching is not None:
-            modes, log_probability = steps.mix(modes, log_probability, problem.switching)
-        predicted = steps.predict(modes, transitions[step], process_noises[step])
-        modes, evidence = steps.condition(predicted, ys[step], maps[step], noises[step])
-        if problem.bound is not None:
-            modes = _hedge(predicted, modes, problem.bound)
-        if problem.switching is not None:
-            log_probability, evidence = steps.reweigh(log_probability, evidence)
-            log_probabilities.append(log_probability)
+        predicted = predict_modes(state, transitions[step], process_noises[step], problem.switching)
+        state, evidence = update_modes(predicted, ys[step], maps[step], noises[step], problem.bound)
+        modes = state.modes
+        log_probabilities.append(state.log_probability)
         evidences.append(evidence.reshape(batch))
         means.append(modes.mean)
         variances.append(modes.variance.clone())
@@ -50,7 +46,6 @@ def run(problem: Problem, smooth: bool) -> FilterResult:
     mode_mean = over_time(means, mean, count, size)
     mode_variance = over_time(variances, log_probability, count, size).clamp_min(0)
     evidence = over_time(evidences, log_probability)
-    state = Mixture(modes, log_probability)
     if problem.switching is None:
         return FilterResult(mode_mean.squeeze(-2), mode_variance.squeeze(-2), evidence, state)
     history = over_time(log_probabilities, log_probability, count)
@@ -59,11 +54,3 @@ def run(problem: Problem, smooth: bool) -> FilterResult:
     merged = steps.merge(scalars, history.unsqueeze(-2))
     mean, variance = merged.mean.squeeze(-1), merged.variance.squeeze(-1)
     return FilterResult(mean, variance, evidence, state, history.exp(), mode_mean)
-
-
-def _hedge(predicted: Gaussian, updated: Gaussian, bound: Bound) -> Gaussian:
-    theta = bound.theta
-    if any(bound.adapts):
-        lowered = steps.feasible_theta(updated, theta, bound.output_map)
-        theta = torch.where(torch.tensor(bound.adapts, device=theta.device), lowered, theta)
-    return steps.hedge(predicted, updated, theta, bound.output_map)

@@ -17,6 +17,8 @@ IMPOSSIBLE = -1e30
 NEAR_LIMIT = 0.9
 # Past this ratio of prior variance to noise, the rounding in P begins to rival the noise.
 _SHARPEST = {torch.float32: 1e6, torch.float64: 1e9}
+# Enough for poles down to 1e-9 from the unit circle.
+_MOST_DOUBLINGS = 36
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -58,6 +60,20 @@ def predict(belief: Gaussian, transition: Tensor, process_noise: Tensor) -> Gaus
     """
     covariance = transition @ belief.covariance @ transition.mH + process_noise
     return Gaussian(matvec(transition, belief.mean), hermitian(covariance))
+
+
+def stationary_covariance(transition: Tensor, process_noise: Tensor) -> Tensor:
+    """Solve the Lyapunov equation P = F P Fᴴ + Q for a stable F; all ``[..., n, n]``.
+
+    Each round doubles the horizon of the sum Σ Fᵏ Q Fᵏᴴ, so only positive terms are ever added.
+    """
+    power, total = transition, process_noise
+    for _ in range(_MOST_DOUBLINGS):
+        total = total + power @ total @ power.mH
+        power = power @ power
+        if not (power.abs() > 1e-10).any():
+            break
+    return hermitian(total)
 
 
 def condition(

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchchan.filters.steps import stationary_covariance
+
 
 class FadingModel(NamedTuple):
     """A tap of unit power, x' = F x + w, whose value is ``x[0]``. All are real ``[..., n, n]``."""
@@ -62,18 +64,9 @@ def all_pole_model(log_poles: Tensor, scale: Tensor) -> FadingModel:
     summation = feedback.new_ones(order, order).triu()
     transition = (summation - feedback) * size[..., None, :] / size[..., :, None]
     noise = 1 / (size[..., :, None] * size[..., None, :])
-    covariance = _stationary(transition, noise.expand_as(transition))
+    covariance = stationary_covariance(transition, noise.expand_as(transition))
     power = covariance[..., :1, :1]
     return FadingModel(transition, noise / power, covariance / power)
-
-
-def _stationary(transition: Tensor, noise: Tensor) -> Tensor:
-    """Solve P = F P Fᵀ + Q by doubling the horizon, which only ever adds positive terms."""
-    covariance = noise
-    for _ in range(36):
-        covariance = covariance + transition @ covariance @ transition.mT
-        transition = transition @ transition
-    return (covariance + covariance.mT) / 2
 
 
 @cache

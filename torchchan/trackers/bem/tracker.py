@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.checks import whole
-from torchchan.filters import Gaussian, Mixture
+from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import matvec
 from torchchan.models.bases import CoefficientModel, legendre_basis, yule_walker
 from torchchan.ofdm.constellation import points
@@ -70,6 +70,9 @@ class ICITracker(nn.Module):
         A, U, prior = map(torch.stack, zip(*models, strict=True))
         caution = (_OVERCONFIDENT / self.mode_dopplers).clamp(1, 100)[:, None, None]
         self._model = CoefficientModel(A, caution * U, prior)
+        # This is the IMM of one eigenmode of unit power; each symbol's step spans all of them.
+        members = [KalmanFilter(F, Q) for F, Q in zip(A, caution * U, strict=True)]
+        self._imm = IMMFilter(members, bank.sticky(len(members), _STAY)).stepper()
 
     def forward(
         self,
@@ -87,7 +90,7 @@ class ICITracker(nn.Module):
         device = received.device
         grid, basis = DelayGrid(*(x.to(device) for x in self._grid)), self._basis.to(device)
         model = CoefficientModel(*(x.to(device) for x in self._model))
-        belief = bank.at_rest(torch.zeros_like(model.covariance), call.items)
+        belief = self._imm.initial_state([call.items], covariance=0 * model.covariance[0])
         profile = RunningProfile.blank(grid, call.items)
         axes = torch.zeros_like(profile.scatter[..., :1])
         if state is not None:
@@ -106,7 +109,8 @@ class ICITracker(nn.Module):
             earlier = axes * (profile.age > 0)[:, None, None]
             axes, energy = profile.modes(grid)
             expansion = Expansion(basis, grid.space @ axes)
-            foreseen = _carried_over(model, axes.mH @ earlier, energy).foresee(belief)
+            F, Q = _carried_over(model, axes.mH @ earlier, energy)
+            foreseen = self._imm.predict(belief, transition=F.unbind(1), process_noise=Q.unbind(1))
             belief, guess = self._take(cells, expansion, foreseen, profile.noise)
             merged = bank.merged(belief)
             snapshot = _snapshot(cells, expansion, merged, guess, profile.noise)
@@ -136,12 +140,13 @@ class ICITracker(nn.Module):
         per_mode = expansion._replace(shapes=expansion.shapes[:, None])
         spill = interference(per_mode, foreseen.modes, cells.data[:, None])
         variance = (noise[:, None] + spill)[..., rows]
-        belief = bank.observe(foreseen, guess.y[:, rows], guess.H[:, None, rows], variance)
+        belief, _ = self._imm.update(
+            foreseen, guess.y[:, rows], guess.H[:, rows], variance.unbind(1)
+        )
         for _ in range(self.passes if undecided else 0):
             guess = Guess.soft(cells, expansion, bank.merged(belief), noise, self._points)
             # Each pass starts from the forecast, or the same cells would count twice.
-            variance = noise + guess.spill
-            belief = bank.observe(foreseen, guess.y, guess.H[:, None], variance[:, None])
+            belief, _ = self._imm.update(foreseen, guess.y, guess.H, noise + guess.spill)
         return belief, guess
 
 
@@ -161,8 +166,10 @@ def _snapshot(
     return Snapshot(channel, 1 / information, misfit.sum(-1) / (count - fitted).maximum(count / 5))
 
 
-def _carried_over(model: CoefficientModel, overlap: Tensor, energy: Tensor) -> bank.Bank:
-    """The step from one symbol's eigenmodes to the next one's, given their inner products.
+def _carried_over(
+    model: CoefficientModel, overlap: Tensor, energy: Tensor
+) -> tuple[Tensor, Tensor]:
+    """F and Q from one symbol's eigenmodes to the next one's, given their inner products.
 
     What the earlier modes did not span starts from the prior.
     """
@@ -170,5 +177,4 @@ def _carried_over(model: CoefficientModel, overlap: Tensor, energy: Tensor) -> b
     new = torch.eye(power.shape[-1], device=power.device) - overlap @ overlap.mH
     process_noise = per_tap(model.process_noise, power[:, None])
     process_noise = process_noise + per_tap(model.covariance, (new @ power @ new)[:, None])
-    switching = bank.sticky(len(model.transition), _STAY).to(energy)
-    return bank.Bank(per_tap(model.transition, overlap[:, None]), process_noise, switching)
+    return per_tap(model.transition, overlap[:, None]), process_noise

@@ -116,14 +116,14 @@ class AshourTracker(nn.Module):
         """
         call = Call(received, known, data, self.subcarriers)
         like = call.cells.received
-        model = bank.Bank.of(self.filter, like)
-        noise = self.noise_variance * bank.values_of(self.filter, "noise_scale")[:, None].to(
-            like.real
-        )
+        imm, noise = self.filter.stepper(), self.noise_variance
         expansion = Expansion(*(part.to(like) for part in self._expansion))
         embedding, prior = self._embedding.to(like), self._prior.to(like)
-        belief, age = bank.at_rest(prior, call.items), 0
-        diffuse = bank.at_rest(_DIFFUSE * torch.eye(prior.shape[-1]).to(like)[None], call.items)
+        belief, diffuse = (
+            imm.initial_state([call.items], covariance=covariance, dtype=like.dtype)
+            for covariance in (prior.unbind(), _DIFFUSE * torch.eye(prior.shape[-1]).to(like))
+        )
+        age = 0
         if state is not None:
             check_state(state, "AshourTracker", call.shape)
             belief, age = bank.restored(state, *prior.shape[:2]), state["age"]
@@ -139,16 +139,16 @@ class AshourTracker(nn.Module):
             return bank.merged(Mixture(modes, mixture.log_probability))
 
         for cells in call:
-            foreseen = model.foresee(belief)
+            foreseen = imm.predict(belief)
             forecast = in_union(foreseen)
             bits = self._decide(cells, expansion, forecast if self.forecast else in_union(belief))
             sent = torch.where(cells.data, self.constellation(bits, like.dtype), cells.known)
-            H = expansion.regressors(sent)[:, None] @ embedding
-            belief = found = bank.observe(foreseen, cells.received, H, noise)
+            H = (expansion.regressors(sent)[:, None] @ embedding).unbind(1)
+            belief = found = imm.update(foreseen, cells.received, H, noise)[0]
             if age < self.preamble:
                 # The filters weigh this estimate against their prior. Started from it alone, a
                 # Yule-Walker transition would amplify its noise and spoil the first decisions.
-                fitted = bank.observe(diffuse, cells.received, H, noise).modes
+                fitted = imm.update(diffuse, cells.received, H, noise)[0].modes
                 found = Mixture(fitted, belief.log_probability)
             probability, age = belief.log_probability.exp(), age + 1
             call.record(

@@ -308,7 +308,7 @@ class BalagaDualTracker(_PrefixTracker):
     def _steps(self, cells: Tensor) -> _Steps:
         dual, told = self.filter, self.noise_variance
         noise = None if told is None else cells.real.new_tensor(told)
-        start = dual.start(cells.shape[:-2], self.taps, cells.device)
+        start = dual.initial_state(cells.shape[:-2], self.taps, cells.device)
         if self.predictive:
             # The first decisions need a prediction that holds the channel, not one that fades it.
             start.coefficients.mean[..., 0] = -1

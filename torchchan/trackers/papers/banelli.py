@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torchchan import filters
 from torchchan.channels.fading import per_path
 from torchchan.checks import number, whole
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, Mixture
+from torchchan.filters.cycle import HInfinityTerms
 from torchchan.models.bases import band_window, exponential_basis, orthonormal, yule_walker
 from torchchan.models.delay_profile import told_noise
 from torchchan.ofdm.modem import Modem
@@ -139,13 +141,13 @@ class BanelliTracker(nn.Module):
         call = Call(received, known, data, self.subcarriers)
         self._check_pilots(call.cells.known != 0, None if data is None else call.cells.data)
         like = call.cells.received
-        model, prior = bank.Bank.of(self.filter, like), self._prior.to(like)
-        scale, theta = (
-            bank.values_of(self.filter, name).to(like.real) for name in ("noise_scale", "theta")
-        )
+        imm, prior = self.filter.stepper(), self._prior.to(like)
+        # The H∞ part of the update is made below, on the symbols that have pilots.
+        theta = cast(HInfinityTerms, imm.hinfinity).theta.to(like.real)
+        imm = replace(imm, hinfinity=None)
         expansion = Expansion(*(part.to(like) for part in self._expansion))
-        belief = bank.at_rest(prior, call.items)
-        moments = _Moments(model.transition @ prior, prior, model.process_noise)
+        belief = imm.initial_state([call.items], covariance=prior.unbind(), dtype=like.dtype)
+        moments = _Moments(imm.transition.to(like) @ prior, prior, imm.process_noise.to(like))
         learns = self.forgetting < 1
         if state is not None:
             check_state(state, "BanelliTracker", call.shape)
@@ -154,10 +156,10 @@ class BanelliTracker(nn.Module):
 
         for cells in call:
             if learns:
-                model = bank.Bank(moments.transition(), moments.residual, model.switching)
-            before, foreseen = belief.modes.mean, model.foresee(belief)
+                imm = replace(imm, transition=moments.transition(), process_noise=moments.residual)
+            before, foreseen = belief.modes.mean, imm.predict(belief)
             y, H = self._around_pilots(cells, expansion)
-            modes, log_probability = bank.observe(foreseen, y, H[:, None], scale[:, None])
+            modes, log_probability = imm.update(foreseen, y, H, 1.0)[0]
             heard = y.isfinite().any(-1, keepdim=True).double()
             modes, load = self._hedge(foreseen.modes, modes, theta * heard)
             belief = Mixture(modes, log_probability)

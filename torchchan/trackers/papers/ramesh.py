@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import scipy.special
 import torch
@@ -10,10 +10,11 @@ from torch import Tensor, nn
 
 from torchchan.channels.fading import MAX_PATHS
 from torchchan.checks import number, whole
-from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, condition, mix, predict, reweigh
+from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import abs_squared
 from torchchan.models.delay_profile import told_noise
 from torchchan.models.random_walk import balanced_process_noise
+from torchchan.trackers.bem import bank
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
     Decider,
@@ -125,22 +126,16 @@ class RameshTracker(nn.Module):
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         cells, known, present = widened(received, known, "RameshTracker")
         *batch, _, subcarriers = shape = cells.shape
-        taps, filters = len(self.powers), cast(list[KalmanFilter], self.filter.filters)
-        responses, switching = tap_responses(taps, cells), self.filter.switching().to(cells.real)
-        F = torch.stack([member.transition() for member in filters], -3).to(cells)
-        Q = torch.stack([member.process_noise() for member in filters], -3).to(cells)
-        scale = torch.stack([member.noise_scale() for member in filters]).to(cells.real)
-        noise, unit = self.noise_variance * scale[:, None], cells.new_ones(1, 1)
-        name = f"RameshTracker with {taps} taps and {len(filters)} modes"
+        imm, taps, modes = self.filter.stepper(), len(self.powers), len(self.filter.filters)
+        responses, unit = tap_responses(taps, cells), cells.new_ones(1, 1)
+        name = f"RameshTracker with {taps} taps and {modes} modes"
         if state is None:
             _check_start(known, present, taps, "RameshTracker")
-            mean = cells.new_zeros(*batch, taps, len(filters), 1)
-            modes = Gaussian(mean, mean[..., None] + self.powers.to(cells)[:, None, None, None])
-            log_probability = cells.real.new_zeros(*batch, 1, len(filters)).log_softmax(-1)
+            prior = self.powers.to(cells)[:, None, None]
+            belief = imm.initial_state([*batch, 1], covariance=prior, dtype=cells.dtype)
         else:
             check_state(state, name, shape)
-            modes = Gaussian(state["mean"], state["covariance"])
-            log_probability = state["log_probability"]
+            belief = Mixture(Gaussian(state["mean"], state["covariance"]), state["log_probability"])
 
         def merged(modes: Gaussian, log_probability: Tensor) -> tuple[Tensor, Tensor]:
             """The taps ``[..., taps]``, and the variance of a cell ``[..., 1]``."""
@@ -152,31 +147,27 @@ class RameshTracker(nn.Module):
 
         rows: list[list[Tensor]] = [[] for _ in range(6)]
         for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
-            if len(filters) > 1:
-                modes, log_probability = mix(modes, log_probability, switching)
-            modes = predict(modes, F, Q)
-            forecast, doubt = merged(modes, log_probability)
+            predicted = imm.predict(belief)
+            forecast, variance = merged(*predicted)
             channel = forecast @ responses
             bits, sent = self.decide(y, pilots, channel)
             sent = torch.where(there & (channel != 0), sent, pilots)
             error, energy = _look(y, sent, channel, responses)
-            modes, evidence = condition(
-                modes, (forecast + error)[..., None, None], unit, noise / energy[..., None, None]
-            )
-            log_probability, _ = reweigh(log_probability, evidence.sum(-2, keepdim=True))
-            row = *merged(modes, log_probability), channel, doubt, log_probability[..., 0, :], bits
+            observed, noise = (forecast + error)[..., None], self.noise_variance / energy[..., None]
+            belief, _ = imm.update(predicted, observed, unit, noise, block_axes=1)
+            row = *merged(*belief), channel, variance, belief.log_probability[..., 0, :], bits
             for column, value in zip(rows, row, strict=True):
                 column.append(value)
 
         real = received.real
-        state = pack_state(name, shape, **modes._asdict(), log_probability=log_probability)
+        state = pack_state(name, shape, **bank.stored(belief))
         return DirectedEstimate(
             channel=over_time(rows[0], received, taps) @ responses.to(received),
             variance=over_time(rows[1], real, subcarriers),
             state=state,
             prediction=over_time(rows[2], received, subcarriers),
             prediction_variance=over_time(rows[3], real, subcarriers),
-            mode_probability=over_time(rows[4], real, len(filters)).exp(),
+            mode_probability=over_time(rows[4], real, modes).exp(),
             bits=over_time(rows[5], present, subcarriers, self.decide.bits),
         )
 
