@@ -39,15 +39,18 @@ class Constellation(nn.Module):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name = name
-        self.smallest_level = points(name, torch.complex128).real.abs().min().item()
+        # Not buffers, which a cast of the module would round or strip of their imaginary parts.
+        self._points = points(name, torch.complex128)
+        self.smallest_level = self._points.real.abs().min().item()
         self.bits = BITS[name]
+        self._weights = 2 ** torch.arange(self.bits - 1, -1, -1)
 
     def forward(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Map ``bits`` ``[..., bits]`` to symbols ``[...]``."""
         if bits.shape[-1:] != (self.bits,):
             raise ValueError(f"{self.name} takes [..., {self.bits}] bits, got {tuple(bits.shape)}")
-        weights = 2 ** torch.arange(self.bits - 1, -1, -1, device=bits.device)
-        return points(self.name, dtype).to(bits.device)[(bits.long() * weights).sum(-1)]
+        labels = (bits.long() * self._weights.to(bits.device)).sum(-1)
+        return self._points.to(bits.device, dtype).take(labels)
 
     def decide(self, symbols: Tensor) -> Tensor:
         """The bits of the nearest point, boolean ``[..., bits]``."""

@@ -18,11 +18,12 @@ from torchchan.filters.dual import (
     per_signal,
 )
 from torchchan.models.delay_profile import told_noise
+from torchchan.ofdm import Constellation
 from torchchan.ofdm.modem import Modem
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
-    Decider,
     DirectedEstimate,
+    hard_decisions,
     over_time,
     tap_powers,
     tap_responses,
@@ -59,7 +60,7 @@ class _PrefixTracker(nn.Module):
             if not isinstance(flag, bool):
                 raise TypeError(f"{name} must be True or False, got {flag!r}")
         self.taps = whole("taps", taps, 1, MAX_PATHS)
-        self.decide = Decider(constellation)
+        self.constellation = Constellation(constellation)
         self.whole_symbol, self.predictive = whole_symbol, predictive
 
     def _modem(self, cells: Tensor, present: Tensor, samples: Tensor | None) -> Modem:
@@ -121,7 +122,7 @@ class _PrefixTracker(nn.Module):
 
         # An FFT refuses an empty batch.
         deciding = is_data.movedim(-2, 0).flatten(1).any(-1).tolist() if cells.numel() else []
-        no_bits = present.new_zeros(self.decide.bits)
+        no_bits = present.new_zeros(self.constellation.bits)
         means, covariances, forecasts, decisions, extras = [], [], [], [], []
         for step, decides in enumerate(deciding):
             y, pilots = cells[..., step, :], known[..., step, :]
@@ -130,7 +131,7 @@ class _PrefixTracker(nn.Module):
             if decides:
                 guide = predicted if self.predictive else filter_.taps(belief)
                 channel = guide.mean[..., :taps] @ responses
-                bits, sent = self.decide(y, pilots, channel)
+                bits, sent = hard_decisions(self.constellation, y, pilots, channel)
                 sent = torch.where(is_data[..., step, :], sent, pilots)
             # The first samples of the prefix still hear the end of the symbol before.
             stream = torch.cat([tail, modem.modulate(sent)], -1)
@@ -141,7 +142,8 @@ class _PrefixTracker(nn.Module):
             belief = filter_.update(belief, predicted, observed[..., step, :], H)
             mean, covariance = filter_.taps(belief)
             if decides and self.predictive:
-                bits, _ = self.decide(y, pilots, mean[..., :taps] @ responses)
+                channel = mean[..., :taps] @ responses
+                bits, _ = hard_decisions(self.constellation, y, pilots, channel)
             means.append(mean[..., :taps])
             covariances.append(covariance[..., :taps, :taps])
             forecasts.append(predicted.mean[..., :taps])
@@ -156,7 +158,7 @@ class _PrefixTracker(nn.Module):
             "variance": variance.real.clamp_min(0),
             "state": pack_state(owner, cells.shape, belief=belief, tail=tail.clone()),
             "prediction": over_time(forecasts, received, taps) @ responses,
-            "bits": over_time(decisions, present, subcarriers, self.decide.bits),
+            "bits": over_time(decisions, present, subcarriers, self.constellation.bits),
         }
         return estimate, extras
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchchan.channels.fading import MAX_PATHS, per_path
 from torchchan.checks import whole
 from torchchan.ofdm import Constellation
-from torchchan.ofdm.constellation import points
 from torchchan.ofdm.modem import steering
 from torchchan.trackers.interface import Estimate, pilot_cells
 
@@ -39,23 +38,12 @@ def widened(received: Tensor, known: Tensor, tracker: str) -> tuple[Tensor, Tens
     return received, known, present
 
 
-class Decider:
-    """Hard decisions, with their tables made once, since a tracker asks at every symbol."""
-
-    def __init__(self, constellation: str) -> None:
-        self.points = points(constellation, torch.complex128)
-        self.labels = Constellation(constellation).decide(self.points)
-        self.bits = self.labels.shape[-1]
-
-    def __call__(self, received: Tensor, known: Tensor, channel: Tensor) -> tuple[Tensor, Tensor]:
-        """The bits ``[..., bits]`` of complex128 cells, and their symbols or ``known``."""
-        choices = self.points.to(received.device)
-        parts = torch.view_as_real(choices)
-        equalized = received.detach() / torch.where(channel == 0, 1, channel.detach())
-        score = torch.view_as_real(equalized) @ parts.mT - parts.square().sum(-1) / 2
-        nearest = score.max(-1).indices
-        bits = self.labels.to(received.device)[nearest]
-        return bits, torch.where(known == 0, choices.take(nearest), known)
+def hard_decisions(
+    constellation: Constellation, received: Tensor, known: Tensor, channel: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The bits ``[..., bits]`` of equalised cells ``[...]``, and their symbols or ``known``."""
+    bits = constellation.decide(received.detach() / torch.where(channel == 0, 1, channel.detach()))
+    return bits, torch.where(known == 0, constellation(bits, received.dtype), known)
 
 
 def tap_responses(taps: int, cells: Tensor) -> Tensor:

@@ -14,11 +14,12 @@ from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import abs_squared
 from torchchan.models.delay_profile import told_noise
 from torchchan.models.random_walk import balanced_process_noise
+from torchchan.ofdm import Constellation
 from torchchan.trackers.bem import bank
 from torchchan.trackers.interface import State, check_state, pack_state
 from torchchan.trackers.papers.directed import (
-    Decider,
     DirectedEstimate,
+    hard_decisions,
     over_time,
     tap_powers,
     tap_responses,
@@ -94,7 +95,7 @@ class RameshTracker(nn.Module):
         super().__init__()
         if list(modes) not in (["static"], ["dynamic"], [*_MODES], [*_MODES[::-1]]):
             raise ValueError(f"modes must list 'static', 'dynamic' or both, got {modes!r}")
-        self.decide = Decider(constellation)
+        self.constellation = Constellation(constellation)
         self.powers = profile = tap_powers(delays, powers, taps)
         self.noise_variance = told_noise(noise_variance, profile.sum().item())
         kept = scipy.special.j0(2 * math.pi * number("doppler", doppler, 0))
@@ -150,7 +151,7 @@ class RameshTracker(nn.Module):
             predicted = imm.predict(belief)
             forecast, variance = merged(*predicted)
             channel = forecast @ responses
-            bits, sent = self.decide(y, pilots, channel)
+            bits, sent = hard_decisions(self.constellation, y, pilots, channel)
             sent = torch.where(there & (channel != 0), sent, pilots)
             error, energy = _look(y, sent, channel, responses)
             observed, noise = (forecast + error)[..., None], self.noise_variance / energy[..., None]
@@ -168,7 +169,7 @@ class RameshTracker(nn.Module):
             prediction=over_time(rows[2], received, subcarriers),
             prediction_variance=over_time(rows[3], real, subcarriers),
             mode_probability=over_time(rows[4], real, modes).exp(),
-            bits=over_time(rows[5], present, subcarriers, self.decide.bits),
+            bits=over_time(rows[5], present, subcarriers, self.constellation.bits),
         )
 
 
@@ -189,7 +190,7 @@ class DirectedRLSTracker(nn.Module):
         super().__init__()
         self.forgetting = number("forgetting", forgetting, 0.01, 1)
         self.taps = None if taps is None else whole("taps", taps, 1, MAX_PATHS)
-        self.decide = Decider(constellation)
+        self.constellation = Constellation(constellation)
 
     def forward(
         self, received: Tensor, known: Tensor, state: State | None = None
@@ -214,7 +215,7 @@ class DirectedRLSTracker(nn.Module):
 
         channels, variances, decisions = [spread_out(memory["value"])], [], []
         for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
-            bits, sent = self.decide(y, pilots, channels[-1])
+            bits, sent = hard_decisions(self.constellation, y, pilots, channels[-1])
             sent = torch.where(there & (channels[-1] != 0), sent, pilots)
             error, energy = _look(y, sent, channels[-1], responses)
             heard = error.isfinite()
@@ -238,5 +239,5 @@ class DirectedRLSTracker(nn.Module):
             variance=over_time(variances, received.real, subcarriers),
             state=pack_state(name, shape, memory=memory),
             prediction=over_time(channels[:-1], received, subcarriers),
-            bits=over_time(decisions, present, subcarriers, self.decide.bits),
+            bits=over_time(decisions, present, subcarriers, self.constellation.bits),
         )

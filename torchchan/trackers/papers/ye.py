@@ -9,9 +9,10 @@ from torchchan.checks import number
 from torchchan.filters import Gaussian, KalmanFilter
 from torchchan.filters.steps import abs_squared
 from torchchan.models.random_walk import balanced_process_noise
+from torchchan.ofdm import Constellation
 from torchchan.trackers.baselines.interpolating import LSTracker
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
-from torchchan.trackers.papers.directed import Decider, widened
+from torchchan.trackers.papers.directed import hard_decisions, widened
 
 
 class YeTracker(nn.Module):
@@ -32,7 +33,7 @@ class YeTracker(nn.Module):
         self, constellation: str | None = None, forgetting: float = 0.99, trainable: bool = False
     ) -> None:
         super().__init__()
-        self.decide = None if constellation is None else Decider(constellation)
+        self.constellation = None if constellation is None else Constellation(constellation)
         self.forgetting = number("forgetting", forgetting, 0, 1)
         self.interpolator = LSTracker()
         self.filter = KalmanFilter(torch.ones(1, 1), torch.ones(1, 1), trainable=trainable)
@@ -57,9 +58,9 @@ class YeTracker(nn.Module):
         lines = self.interpolator(received, known, state["lines"])
         observed, heard = lines.channel, (weight > 0).any(-1, keepdim=True)
         energy = torch.ones_like(weight)
-        if self.decide is not None:
+        if self.constellation is not None:
             wide, pilots, present = widened(received, known, "YeTracker")
-            sent = self.decide(wide, pilots, observed)[1].to(cells)
+            sent = hard_decisions(self.constellation, wide, pilots, observed)[1].to(cells)
             observed, energy = wide.to(cells) / sent, sent.abs().square()
             heard = heard & present
         observed = torch.where(heard, observed, math.nan)
@@ -88,7 +89,7 @@ class YeTracker(nn.Module):
             sums=sums[-1],
             **out.state._asdict(),
         )
-        variance = out.variance[..., 0].mT + (floor if self.decide is None else 0)
+        variance = out.variance[..., 0].mT + (floor if self.constellation is None else 0)
         return Estimate(out.mean[..., 0].mT, variance, state)
 
 
