@@ -1,7 +1,7 @@
 """Checks of arguments, with messages that name the cause."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -108,3 +108,15 @@ def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
     except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(f"the batch axes do not broadcast: {listed}") from None
+
+
+def listed(name: str, parts: object, kind: type) -> list:
+    """``parts`` as a list of ``kind``. A config gives them by name, and drops one with null."""
+    if isinstance(parts, Mapping):
+        parts = [part for part in parts.values() if part is not None]
+    if not isinstance(parts, Sequence) or isinstance(parts, str):
+        raise TypeError(f"{name} must be a list, or a mapping by name, got {parts!r}")
+    for part in parts:
+        if not isinstance(part, kind):
+            raise TypeError(f"each of {name} must be of type {kind.__name__}, got {part!r}")
+    return list(parts)

@@ -12,6 +12,7 @@ streams: 1
 domain: frequency
 ici_reach: 0
 double: false
+impairments: {}  # add some with +link/impairments=[clock,spur]
 pilots:
   _target_: torchchan.ofdm.Pilots
   spacing: 4
@@ -22,3 +23,4 @@ pilots:
   preamble: 0
   power: 1.0
   isolation: 0
+  width: 1

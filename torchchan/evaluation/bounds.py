@@ -43,8 +43,8 @@ def wiener_bound(
     Returns:
         The mean squared error of each symbol, float64 ``[symbols]``.
     """
-    if not isinstance(channel, FadingChannel) or channel.los_share > 0:
-        raise NoBoundError("the Wiener bound needs Rayleigh fading with the Jakes spectrum")
+    if not isinstance(channel, FadingChannel) or not channel.is_jakes:
+        raise NoBoundError("the Wiener bound needs steady Rayleigh fading with the Jakes spectrum")
     if known.ndim != 2:
         raise ValueError(f"known must be [symbols, subcarriers], got {tuple(known.shape)}")
     symbols, subcarriers = known.shape
@@ -61,19 +61,19 @@ def wiener_bound(
     basis = profile.modes(subcarriers, floor=1e-7 * noise)
     scored = basis if used is None else basis[used]
     cost = scored.mH @ scored / len(scored)
-    heard = times[(known != 0).any(-1)]
-    if len(heard) == 0:
+    observed = times[(known != 0).any(-1)]
+    if len(observed) == 0:
         return cost.trace().real.expand(symbols)
-    weights = known[heard].to(torch.complex128).abs().square() / noise
+    weights = known[observed].to(torch.complex128).abs().square() / noise
     correlation = channel.correlation(times)
-    visible = heard[:, None] <= newest
+    visible = observed[:, None] <= newest
 
     if torch.allclose(weights, weights[0], rtol=1e-5, atol=0):
         # The same pilots in each symbol that has any: their eigenmodes fade independently.
         snrs, modes = torch.linalg.eigh(basis.mH @ (weights[0, :, None] * basis))
         costs = (modes.mH @ cost @ modes).diagonal().real
-        views = snrs.clamp_min(0).sqrt()[:, None, None, None].expand(-1, len(heard), 1, 1)
-        errors = [_posterior(correlation, heard, view, visible)[:, 0, 0] for view in views]
+        views = snrs.clamp_min(0).sqrt()[:, None, None, None].expand(-1, len(observed), 1, 1)
+        errors = [_posterior(correlation, observed, view, visible)[:, 0, 0] for view in views]
         return torch.stack(errors, -1) @ costs
     if symbols * len(cost) > MAX_UNKNOWNS:
         raise NoBoundError(
@@ -81,21 +81,21 @@ def wiener_bound(
             f"symbols × paths, got {symbols} × {len(cost)}"
         )
     views = torch.linalg.qr(weights.sqrt()[..., None] * basis).R
-    return torch.einsum("ij,tji->t", cost, _posterior(correlation, heard, views, visible)).real
+    return torch.einsum("ij,tji->t", cost, _posterior(correlation, observed, views, visible)).real
 
 
-def _posterior(correlation: Tensor, heard: Tensor, views: Tensor, visible: Tensor) -> Tensor:
+def _posterior(correlation: Tensor, observed: Tensor, views: Tensor, visible: Tensor) -> Tensor:
     """The error covariance ``[symbols, n, n]`` of n white taps, seen in unit noise.
 
     Args:
         correlation: Of each tap, ``[symbols, symbols]``.
-        heard: The symbols with observations, ``[heard]``.
-        views: Their observation matrices, ``[heard, n, n]``.
-        visible: Which of them each symbol's estimate may use, ``[heard, symbols]``.
+        observed: The symbols with observations, ``[observed]``.
+        views: Their observation matrices, ``[observed, n, n]``.
+        visible: Which of them each symbol's estimate may use, ``[observed, symbols]``.
     """
     taps = views.shape[-1]
-    cross = (correlation[heard][:, None, :, None] * views[:, :, None, :]).flatten(0, 1)
-    covariance = torch.einsum("osi,sji->osj", cross[:, heard], views.conj()).flatten(1)
+    cross = (correlation[observed][:, None, :, None] * views[:, :, None, :]).flatten(0, 1)
+    covariance = torch.einsum("osi,sji->osj", cross[:, observed], views.conj()).flatten(1)
     covariance.diagonal().add_(1)
     # The Cholesky factor turns observations into innovations in time order, so a causal
     # estimate simply leaves out the later rows.

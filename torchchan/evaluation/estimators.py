@@ -27,6 +27,8 @@ _WORDS = {
     "ici": "true channel",
     "paths": "true channel",
     "statistics": "true statistics",
+    "offsets": "true offsets",
+    "cell_noise": "noise",
     "pilot_energy": None,
 }
 

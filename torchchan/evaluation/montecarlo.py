@@ -78,18 +78,24 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
         size = min(most, config.runs - first)
         generator = torch.Generator().manual_seed(_seed(config.seed, batch))
         frame = setup.link(setup.channel, size, config.symbols, generator)
+        measured = {}
         for key, estimator in setup.estimators.items():
             try:
                 started = time.perf_counter()
                 estimate = bounds.get(key) or estimator(frame)
                 trial = Trial(setup.link, frame, estimate, power, time.perf_counter() - started)
-                signals = {name: signal(trial) for name, signal in setup.signals.items()}
+                measured[key] = {name: signal(trial) for name, signal in setup.signals.items()}
             except (TypeError, ValueError) as error:
                 raise ValueError(f"estimator {estimator.label} at {point.name}: {error}") from error
             if isinstance(estimate, Bound):
                 bounds[key] = estimate
+        for key, signals in measured.items():
             for tally in tallies[key].values():
-                if (values := signals[str(tally.metric.signal)]) is not None:
+                signal, over = str(tally.metric.signal), tally.metric.over
+                values = signals[signal]
+                if over is not None:
+                    values = _ratio(values, measured[over][signal]) if key != over else None
+                if values is not None:
                     tally.add(values)
         runs += size
         advance(size)
@@ -116,6 +122,13 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
                 if dopplers is not None and metrics[name].signal == "mode_probability":
                     traces[-1]["dopplers"] = dopplers
     return plain({"rows": rows, "traces": traces})
+
+
+def _ratio(values: Any, reference: Any) -> Any:
+    """Totals and counts whose ratio over a window is that of two estimators' signals."""
+    if values is None or reference is None:
+        return None
+    return tuple(each[0] if isinstance(each, tuple) else each for each in (values, reference))
 
 
 def _batch_size(setup: Setup) -> int:

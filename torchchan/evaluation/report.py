@@ -37,6 +37,14 @@ class Report:
             point.study: point.metrics | point.traces for point in points
         }
 
+    def _changed(self, study: str, swept: list[str]) -> list[str]:
+        """The ``swept`` keys, with those that the study's scenarios set in place of their name."""
+        section: Any = OmegaConf.to_container(self.config.studies[study])
+        if not (scenarios := section.get("scenarios")):
+            return swept
+        keys = [key for settings in scenarios.values() for key in settings]
+        return [key for key in dict.fromkeys([*swept, *keys]) if key != "scenario"]
+
     def write(self, output_dir: Path, results: dict[str, Any], console: Console) -> dict[str, Any]:
         """Draw the figures, write the results files and print the tables.
 
@@ -49,7 +57,7 @@ class Report:
         # The rows of a merged sweep have swept keys that their study does not know of.
         swept = {row.get("study"): [axis for axis in axes if axis in row] for row in rows}
         settings = {
-            study: describe(point.config, swept.get(study, ()))
+            study: describe(point.config, self._changed(study, swept.get(study, [])))
             for study, point in self.points.items()
         }
         names = ["results.json", "results.csv"]

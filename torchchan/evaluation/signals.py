@@ -62,6 +62,11 @@ def _stated_variance(trial: Trial) -> Tensor | None:
     return None if variance is None else _per_symbol(trial, variance) / trial.power
 
 
+def _stated_over_real(trial: Trial) -> tuple[Tensor, Tensor] | None:
+    stated, real = _stated_variance(trial), _squared_error(trial, "channel", normalized=True)
+    return None if stated is None or real is None else (stated, real)
+
+
 def _bit_errors(trial: Trial) -> tuple[Tensor, Tensor] | None:
     frame, estimate = trial.frame, trial.estimate
     if isinstance(estimate, Bound) or not frame.data.any():
@@ -93,6 +98,7 @@ SIGNALS: dict[str, Signal] = {
     "mse": partial(_squared_error, field="channel", normalized=False),
     "prediction_nmse": partial(_squared_error, field="prediction", normalized=True),
     "stated_nmse": _stated_variance,
+    "stated_over_real": _stated_over_real,
     "ber": _bit_errors,
     "seconds": _seconds,
 }

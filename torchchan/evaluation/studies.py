@@ -26,6 +26,7 @@ class Study:
     traces: list[str] = field(default_factory=list)
     set: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, Any] = field(default_factory=dict)
+    scenarios: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,8 @@ def _unroll(name: str, study: Study, base: Tree) -> list[Point]:
     base = copy.deepcopy(base)
     for key, value in study.set.items():
         assign(base, key, value)
-    sweep = _resolved(
-        OmegaConf.create(base), study.sweep | {"snr": study.sweep.get("snr", "${snr}")}
-    )
+    sweep = ({"scenario": list(study.scenarios)} if study.scenarios else {}) | study.sweep
+    sweep = _resolved(OmegaConf.create(base), sweep | {"snr": sweep.get("snr", "${snr}")})
     sweep = {key: _listed(values) for key, values in sweep.items()}
     for key, values in sweep.items():
         if not values:
@@ -93,7 +93,11 @@ def _unroll(name: str, study: Study, base: Tree) -> list[Point]:
     points: list[Point] = []
     for values in itertools.product(*sweep.values()):
         axes, tree = dict(zip(sweep, values, strict=True)), copy.deepcopy(base)
-        for key, value in axes.items():
+        settings = dict(axes)
+        if study.scenarios:
+            scenario = choose("scenario", settings.pop("scenario"), study.scenarios)
+            settings = study.scenarios[scenario] | settings
+        for key, value in settings.items():
             assign(tree, key, value)
         # A link with an SNR of its own is simulated at that one, which the results must name.
         if isinstance(own := lookup(tree, "link.snr"), int | float):
@@ -106,7 +110,11 @@ def _unroll(name: str, study: Study, base: Tree) -> list[Point]:
             {key: read_metric(config, key) for key in _listed(keys)}
             for keys in (study.metrics, study.traces)
         )
-        points.append(Point(name, axes, tree, _estimators(study, tree), metrics, traces))
+        estimators = _estimators(study, tree)
+        for key, metric in (metrics | traces).items():
+            if metric.over is not None:
+                choose(f"estimator of {name} in metrics.{key}.over", metric.over, estimators)
+        points.append(Point(name, axes, tree, estimators, metrics, traces))
     return points
 
 

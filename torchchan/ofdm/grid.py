@@ -28,6 +28,7 @@ class Pilots:
         preamble: Symbols at the start that are all pilots.
         power: A pilot's energy over a data cell's.
         isolation: Subcarriers on each side of a pilot that carry no data.
+        width: Neighbouring pilots at each place of the comb; 5G's DMRS type 2 has 2 in every 6.
     """
 
     spacing: int = 4
@@ -38,6 +39,7 @@ class Pilots:
     preamble: int = 0
     power: float = 1.0
     isolation: int = 0
+    width: int = 1
 
     def __post_init__(self) -> None:
         whole("pilots.spacing", self.spacing, 1, MAX_SUBCARRIERS)
@@ -47,6 +49,7 @@ class Pilots:
         for symbol in self.symbols:
             whole("each of pilots.symbols", symbol, 0, self.period - 1)
         whole("pilots.isolation", self.isolation, 0, 1024)
+        whole("pilots.width", self.width, 1, self.spacing)
         number("pilots.power", self.power, 1e-6, 1e6)
 
     def mask(self, times: Tensor, subcarriers: int) -> Tensor:
@@ -55,7 +58,7 @@ class Pilots:
         phase = times[:, None] % self.period
         earlier = times[:, None] // self.period * len(places) + (places < phase).sum(-1, True)
         comb = (torch.arange(subcarriers) - self.offset - self.stagger * earlier) % self.spacing
-        return (comb == 0) & torch.isin(phase, places) | (times[:, None] < self.preamble)
+        return (comb < self.width) & torch.isin(phase, places) | (times[:, None] < self.preamble)
 
 
 class ResourceGrid:
@@ -96,7 +99,8 @@ class ResourceGrid:
     def pilot_energy(self) -> float:
         """One stream's pilot energy, averaged over the used cells after the preamble."""
         pilots = self.pilots
-        return pilots.power * len(pilots.symbols) / (pilots.period * pilots.spacing * self.streams)
+        energy = pilots.power * pilots.width * len(pilots.symbols)
+        return energy / (pilots.period * pilots.spacing * self.streams)
 
     def layout(
         self, symbols: int, start: int = 0, dtype: torch.dtype = torch.complex64

@@ -1,18 +1,20 @@
 """A whole simulated link, from random bits to received cells and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from torchchan.checks import number, whole
+from torchchan.checks import listed, number, whole
 from torchchan.ofdm.constellation import Constellation
 from torchchan.ofdm.equalizers import equalize, equalize_ici
 from torchchan.ofdm.grid import Pilots, ResourceGrid
-from torchchan.ofdm.modem import Modem, Paths, steering
+from torchchan.ofdm.impairments import Effect, Impairment, Scene
+from torchchan.ofdm.modem import Modem, MovingPaths, Paths, steering
 
 MAX_CELLS = 2**25
 _GAINS_AT_ONCE = 2**22
@@ -25,7 +27,7 @@ class Channel(Protocol):
         """Independent channels of shape ``batch`` that last ``symbols`` symbols."""
 
     def truth(self) -> dict[str, Any]:
-        """What an estimator may be told, as plain numbers and lists; ``powers`` at the least."""
+        """What a genie-aided estimator is given, as plain numbers and lists; always ``powers``."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,17 @@ class Frame:
         used: The subcarriers that are not guards or DC, boolean ``[subcarriers]``.
         sent: Pilots and data, ``[runs, symbols, subcarriers]``.
         bits: ``[runs, symbols, subcarriers, bits]``; they count only where ``data`` is.
-        channel: The gain of each cell, averaged over its symbol, shaped as ``received``.
-        noise_variance: E|n|² of one cell or sample.
+        channel: The gain of each cell, averaged over its symbol, shaped as ``received``. It
+            includes ``offsets``.
+        noise_variance: E|n|² of one cell or sample, without impairments.
         statistics: The channel model that was drawn from.
         paths: The draw.
         samples: In the time domain, ``[runs, symbols, prefix + subcarriers]``.
         ici: In the time domain, the true leakage, laid out as ``Estimate.ici``.
+        offsets: With impairments, the complex factor that the receiver's gain, phase and timing
+            put on each cell, shaped as ``received``.
+        cell_noise: With impairments, the power of noise and interference in each cell, shaped as
+            ``received``; infinite where the signal drops out.
     """
 
     observed: ClassVar[frozenset[str]] = frozenset(
@@ -67,6 +74,8 @@ class Frame:
     paths: Paths
     samples: Tensor | None = None
     ici: Tensor | None = None
+    offsets: Tensor | None = None
+    cell_noise: Tensor | None = None
 
     @property
     def occupied(self) -> Tensor:
@@ -94,6 +103,8 @@ class Link(nn.Module):
             convolves with a channel that moves from sample to sample, so ICI and ISI are real.
         ici_reach: In the time domain, the neighbours on each side that ``Frame.ici`` holds.
         double: Simulate in complex128.
+        impairments: Faults such as ``ClockOffset`` and ``Interference``, in a list or by name.
+            They are drawn last, so the bits, the noise and the paths are as without them.
     """
 
     def __init__(
@@ -111,6 +122,7 @@ class Link(nn.Module):
         domain: str = "frequency",
         ici_reach: int = 0,
         double: bool = False,
+        impairments: Sequence[Impairment] | Mapping[str, Impairment | None] = (),
     ) -> None:
         super().__init__()
         pilots = Pilots() if pilots is None else pilots
@@ -129,6 +141,9 @@ class Link(nn.Module):
         if ici_reach and (domain != "time" or self.mimo):
             raise ValueError("ici_reach needs domain='time', one antenna and one stream")
         self.dtype = torch.complex128 if double else torch.complex64
+        self.impairments: list[Impairment] = listed("impairments", impairments, Impairment)
+        if self.impairments and domain != "frequency":
+            raise ValueError("impairments act on cells, so they need domain='frequency'")
 
     def forward(
         self, channel: Channel, runs: int, symbols: int, generator: torch.Generator
@@ -153,10 +168,20 @@ class Link(nn.Module):
         )
         paths = channel.draw((runs, self.antennas, streams), symbols, generator)
         signal, leakage = self.propagate(sent, paths)
-        signal = signal.sum(2, keepdim=True) + math.sqrt(self.noise_variance) * noise
+        signal, noise = signal.sum(2, keepdim=True), math.sqrt(self.noise_variance) * noise
+        impaired: dict[str, Tensor] = {}
+        if self.impairments:
+            effect = self._draw_impairments(runs, known, generator)
+            signal = effect.receive(signal, noise)
+            offsets = torch.as_tensor(effect.gain * effect.rotation).to(signal).expand_as(signal)
+            cell_noise = effect.cell_noise(self.noise_variance).to(signal.real).expand_as(signal)
+            leakage = leakage * offsets[..., None]
+            impaired = {"offsets": offsets, "cell_noise": cell_noise}
+        else:
+            signal = signal + noise
         if not self.mimo:
             signal, leakage, sent, bits = (x[:, 0, 0] for x in (signal, leakage, sent, bits))
-            known = known[0]
+            known, impaired = known[0], {name: x[:, 0, 0] for name, x in impaired.items()}
         return Frame(
             received=self.modem.demodulate(signal) if self.domain == "time" else signal,
             known=known,
@@ -170,12 +195,18 @@ class Link(nn.Module):
             paths=paths,
             samples=signal if self.domain == "time" else None,
             ici=leakage if self.ici_reach else None,
+            **impaired,
         )
+
+    def _draw_impairments(self, runs: int, known: Tensor, generator: torch.Generator) -> Effect:
+        pilots, used, prefix = (known != 0).any(0), self.grid.used, self.modem.prefix
+        scene = Scene(runs, self.antennas, pilots, used, prefix, self.noise_variance, self.dtype)
+        return reduce(Effect.joined, (each.draw(scene, generator) for each in self.impairments))
 
     def propagate(
         self, sent: Tensor, paths: Paths, start: int = 0, previous: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Pass cells through a drawn channel, with no noise. Any split gives the same result.
+        """Pass cells through a drawn channel, with no noise or impairments, in any split.
 
         Args:
             sent: ``[..., symbols, subcarriers]``.
@@ -187,24 +218,28 @@ class Link(nn.Module):
             What arrives: cells in the frequency domain, ``[..., symbols, prefix + subcarriers]``
             samples in the time domain; and the ``Modem.leakage`` out to ``ici_reach``.
         """
-        modem, delays = self.modem, paths.delays
+        modem, middles = self.modem, self.modem.middles(sent.shape[-2], start)
+        moving = isinstance(paths, MovingPaths)
+        delays = paths.moving_delays(middles) if isinstance(paths, MovingPaths) else paths.delays
         if self.domain == "frequency":
             if delays.max() > modem.prefix:
                 raise ValueError(
                     f"a delay of {delays.max():.4g} samples exceeds the prefix of {modem.prefix}: "
                     "lengthen the prefix, or simulate the interference with domain='time'"
                 )
-            middle = (modem.prefix + (modem.subcarriers - 1) / 2) / modem.length
-            times = torch.arange(start, start + sent.shape[-2]).double() + middle
-            channel = paths.gains(times).to(sent) @ steering(delays, modem.subcarriers).to(sent)
+            gains = paths.gains(middles).to(sent)
+            shapes = steering(delays, modem.subcarriers).to(sent)
+            channel = torch.einsum("...tp,tpk->...tk", gains, shapes) if moving else gains @ shapes
             return channel * sent, channel[..., None]
         gains_per_symbol = sent.shape[:-2].numel() * self.antennas * modem.length * len(delays)
         samples, leakage = [], []
-        for cells in sent.split(max(1, _GAINS_AT_ONCE // gains_per_symbol), -2):
+        chunk = 1 if moving else max(1, _GAINS_AT_ONCE // gains_per_symbol)
+        for place, cells in enumerate(sent.split(chunk, -2)):
+            held = delays[place] if moving else delays
             times = modem.sample_times(cells.shape[-2], start)
             gains = paths.gains(times.flatten()).to(sent).unflatten(-2, times.shape)
-            samples.append(modem(cells, gains, delays, previous))
-            leakage.append(modem.leakage(gains, delays, self.ici_reach))
+            samples.append(modem(cells, gains, held, previous))
+            leakage.append(modem.leakage(gains, held, self.ici_reach))
             start, previous = start + cells.shape[-2], cells[..., -1:, :]
         return torch.cat(samples, -2), torch.cat(leakage, -3)
 
@@ -223,7 +258,7 @@ class Link(nn.Module):
         return symbols[:, 0], error[:, 0]
 
     def truth(self, channel: Channel) -> dict[str, Any]:
-        """What an estimator may be told about this link over ``channel``.
+        """What a genie-aided estimator is given about this link over ``channel``.
 
         It adds ``noise_variance`` to the channel's own facts; ``noise_and_ici``, which also
         counts the power that Jakes fading leaks between subcarriers in the time domain; and

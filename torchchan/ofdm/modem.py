@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -24,10 +24,18 @@ class Paths(Protocol):
         """
 
 
+@runtime_checkable
+class MovingPaths(Paths, Protocol):
+    """Paths whose delays change too. A link holds them still within each symbol."""
+
+    def moving_delays(self, times: Tensor) -> Tensor:
+        """In samples, not negative, ``[times, paths]``."""
+
+
 def steering(delays: Tensor, subcarriers: int) -> Tensor:
-    """Each path's response over the grid, complex128 ``[paths, subcarriers]``."""
+    """Each path's response over the grid, complex128 ``[..., paths, subcarriers]``."""
     frequencies = (torch.arange(subcarriers, device=delays.device) - subcarriers // 2).double()
-    return torch.exp(-2j * math.pi * delays.double()[:, None] * frequencies / subcarriers)
+    return torch.exp(-2j * math.pi * delays.double()[..., None] * frequencies / subcarriers)
 
 
 class Modem(nn.Module):
@@ -52,6 +60,11 @@ class Modem(nn.Module):
         """The time of each sample in symbol periods, ``[symbols, prefix + subcarriers]``."""
         samples = torch.arange(start * self.length, (start + symbols) * self.length)
         return samples.double().view(symbols, self.length) / self.length
+
+    def middles(self, symbols: int, start: int = 0) -> Tensor:
+        """The middle of each symbol's FFT window in symbol periods, ``[symbols]``."""
+        middle = (self.prefix + (self.subcarriers - 1) / 2) / self.length
+        return torch.arange(start, start + symbols).double() + middle
 
     def forward(
         self, cells: Tensor, gains: Tensor, delays: Tensor, previous: Tensor | None = None

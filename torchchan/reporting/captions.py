@@ -66,7 +66,10 @@ def _model(config: DictConfig) -> str:
             if k_factor == math.inf and paths == 1:
                 return "one path that does not fade"
             law = f"Rician fading (K = {k_factor:g})" if k_factor else "Rayleigh fading"
-            return f"{law} on {_count(paths, 'path')}"
+            noun = "path" if _given(channel, "angles") is None else "cluster"
+            return f"{law} on {_count(paths, noun)}"
+        case "HighSpeedTrainChannel":
+            return "a high-speed train between masts"
         case "tdl_channel":
             return f"TDL-{channel['model']}, {channel['delay_spread'] * 1e9:g} ns"
         case "UWBChannel":
@@ -84,6 +87,8 @@ def _doppler(config: DictConfig) -> str:
     channel = config["channel"]
     if not (kind := _kind(channel)):
         return ""
+    if kind == "HighSpeedTrainChannel":
+        return f"Doppler up to {channel['max_doppler']:g} Hz"
     doppler = _given(channel, "doppler")
     if doppler is None and kind == "tdl_channel":
         keys = ("speed", "carrier_frequency", "subcarrier_spacing", "subcarriers", "prefix")
@@ -120,6 +125,17 @@ def _link(config: DictConfig) -> str:
     return "zero padding" if kind == "ZeroPaddedLink" else kind
 
 
+def _faults(config: DictConfig) -> str:
+    names: list[str] = []
+    for section, key in ((config["link"], "impairments"), (config["channel"], "events")):
+        parts = (_kind(section) and _given(section, key)) or {}
+        if OmegaConf.is_dict(parts):
+            names += [str(name) for name in parts if parts[name] is not None]
+        else:
+            names += [str(part["_target_"]).rpartition(".")[2] for part in parts]
+    return f"with {', '.join(names).replace('_', ' ')}" if names else ""
+
+
 def _antennas(config: DictConfig) -> str:
     antennas, streams = (_given(config["link"], key, 1) for key in ("antennas", "streams"))
     both = f"{_count(antennas, 'antenna')}, {_count(streams, 'stream')}"
@@ -138,14 +154,14 @@ def _pilots(config: DictConfig) -> str:
     section = config["link"]["pilots"]
     if _kind(section) != "Pilots":
         return ""
-    keys = ("spacing", "period", "symbols", "stagger", "preamble")
-    spacing, period, symbols, stagger, preamble = (
+    keys = ("spacing", "period", "symbols", "stagger", "preamble", "width")
+    spacing, period, symbols, stagger, preamble, width = (
         _given(section, key, getattr(Pilots, key)) for key in keys
     )
     start = f"a preamble of {_count(preamble, 'symbol')}" if preamble else ""
     if not (carrying := len(set(symbols))):
         return f"{start}, then no pilots" if start else "no pilots"
-    across = "every subcarrier" if spacing == 1 else f"1 in {spacing} subcarriers"
+    across = "every subcarrier" if spacing == width else f"{width} in {spacing} subcarriers"
     along = "every symbol" if carrying == period else f"{carrying} in {period} symbols"
     pattern = f"{'staggered ' * bool(stagger % spacing)}pilots on {across} of {along}"
     return f"{start}, then {pattern}" if start else pattern
@@ -160,6 +176,7 @@ _PHRASES: tuple[Callable[[DictConfig], str], ...] = (
     _doppler,
     _offset,
     _link,
+    _faults,
     _antennas,
     _constellation,
     _subcarriers,

@@ -22,6 +22,7 @@ class Metric:
     threshold: float | None = None
     delay: bool = False
     scale: str = "linear"
+    over: str | None = None
 
     def __post_init__(self) -> None:
         choose("statistic", self.statistic, STATISTICS)

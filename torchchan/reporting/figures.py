@@ -15,9 +15,16 @@ from torchchan.reporting import style
 from torchchan.reporting.captions import setting_line
 from torchchan.reporting.columns import Metric
 from torchchan.reporting.curves import Looks
-from torchchan.reporting.panels import Panel, PicturePlot, Plot, SweepPlot, TimePlot
+from torchchan.reporting.panels import (
+    Panel,
+    PicturePlot,
+    Plot,
+    ScenarioPlot,
+    SweepPlot,
+    TimePlot,
+)
 from torchchan.reporting.results import Row
-from torchchan.reporting.selection import axis_label
+from torchchan.reporting.selection import axis_label, varying
 
 _MOST_LINES = 4  # a signal with more components is drawn as a picture
 # Stored results carry this label in their config, whether their modes make lines or a picture.
@@ -31,6 +38,7 @@ class FigureSpec:
     panels: list[dict[str, Any]]
     title: str = ""
     columns: int = 3
+    height: float = 3.2
 
     def parsed_panels(self) -> list[Panel]:
         return [parse(Panel, "a figure's panel", panel) for panel in self.panels]
@@ -67,7 +75,7 @@ class FigureSpec:
         if across and "snr" not in across:
             title = title.replace("against SNR", f"against {axis_label(across[0])}")
         note = setting_line([(settings or {}).get(plot.panel.study, ()) for plot in plots])
-        with style.figure(path, max(4.2 * columns, 9), 1.45 + 3.2 * lines) as figure:
+        with style.figure(path, max(4.2 * columns, 9), 1.45 + self.height * lines) as figure:
             legend: dict[str, Any] = {}
             scales: dict[tuple[str, ...], Axes] = {}
             for place, plot in enumerate(plots, 1):
@@ -93,6 +101,8 @@ class FigureSpec:
 
 
 def _plot(panel: Panel, entries: list[Row], axes: list[str], metrics: dict[str, Metric]) -> Plot:
+    if panel.x == "scenario" and varying(entries, [panel.x]):
+        return ScenarioPlot(panel, entries, axes, metrics)
     if panel.x != "time":
         return SweepPlot(panel, entries, axes, metrics)
     if panel.y_label == _STORED_MODE_LABEL:

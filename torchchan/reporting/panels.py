@@ -1,4 +1,4 @@
-"""One panel of a figure: what its config asks for, and the three ways to draw it."""
+"""One panel of a figure: what its config asks for, and the ways to draw it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from torchchan.reporting.selection import Selection, axis_label, varying
 from torchchan.reporting.tables import window_label
 
 _MOST_TICKS = 9
+_FILLS = ("full", "none", "left", "top")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +129,32 @@ class SweepPlot(Plot):
         axes.set_xticks([0], [f"{value:g}" if isinstance(value, Real) else str(value)])
         axes.set_xlim(-1, 1)
         axes.grid(False, axis="x")
+
+
+class ScenarioPlot(SweepPlot):
+    """A line of dots for each scenario, from the top down. A further setting's dots are hollow."""
+
+    def arrange(self, swept: list[str]) -> None:
+        super().arrange(swept)
+        self.x_label, self.y_label = self.y_label, ""
+
+    def draw(self, axes: Axes, looks: Looks) -> None:
+        names = list(dict.fromkeys(str(row[self.panel.x]) for row in self.entries))
+        variants = list(dict.fromkeys(curve.variant for curve, _ in self.curves))
+        for curve, (name, rows) in self.curves:
+            variant = variants.index(curve.variant)
+            lane = (variant + 1) / (len(variants) + 1) - 0.5
+            places = [names.index(str(row[self.panel.x])) + lane for row in rows]
+            look: dict[str, Any] = {"marker": "|"} | looks(curve) | {"linestyle": ""}
+            fill = _FILLS[variant % len(_FILLS)]
+            axes.plot(np.array([row[name] for row in rows], float), places, fillstyle=fill, **look)
+        for place in range(0, len(names), 2):
+            axes.axhspan(place - 0.5, place + 0.5, color=style.GREY, alpha=0.12, linewidth=0)
+        axes.axvline(0, color=style.INK, linewidth=0.8)
+        axes.set_yticks(range(len(names)), [name.replace("_", " ") for name in names])
+        axes.set_ylim(len(names) - 0.5, -0.5)
+        axes.tick_params(axis="y", length=0, labelleft=axes.get_subplotspec().is_first_col())  # type: ignore[union-attr]
+        axes.grid(False, axis="y")
 
 
 class TimePlot(Plot):

@@ -30,7 +30,8 @@ class Selection:
 
     def check_axis(self, config: DictConfig, key: str) -> None:
         """Refuse a key that the study does not sweep."""
-        swept = ["snr", *config.studies[self.study].get("sweep", ())]
+        study = config.studies[self.study]
+        swept = ["snr", *study.get("sweep", ()), *["scenario"] * ("scenarios" in study)]
         choose(f"swept key of {self.study}", key, swept)
 
     def pick(self, rows: Sequence[Row]) -> list[Row]:

@@ -38,7 +38,8 @@ def new_table(title: str = "") -> Table:
 class TableSpec(Selection):
     """A line for each estimator and point, and a column for each metric.
 
-    With ``across``, that swept key's values become columns instead, without intervals.
+    With ``across``, that swept key's values become columns instead, without intervals; so do the
+    estimators, with ``across: estimator``.
     """
 
     metrics: list[str]
@@ -55,22 +56,32 @@ class TableSpec(Selection):
         down = [axis for axis in axes if axis != self.across and axis in varying(rows, axes)]
         fixed = [axis for axis in axes if axis in rows[0] and axis not in varying(rows, axes)]
         setting = ", ".join(f"{axis_label(axis)} {_number(rows[0][axis])}" for axis in fixed)
-        by_metric = bool(self.across) and len(self.metrics) > 1
+        side_by_side = self.across == "estimator" and "estimator" not in axes
+        several = len(self.metrics) > 1
+        by_metric = bool(self.across) and several and not side_by_side
         only = heading(self.metrics[0], metrics[self.metrics[0]]) if self.across else ""
+        if side_by_side and several:
+            only = "; ".join(dict.fromkeys(window_label(metrics[name]) for name in self.metrics))
         table = new_table(", ".join(filter(None, [self.title, "" if by_metric else only, setting])))
         for axis in down:
             table.add_column(Text(axis_label(axis)), justify="right", overflow="fold")
-        table.add_column("Estimator", overflow="fold")
+        if not side_by_side:
+            table.add_column("Estimator", overflow="fold")
         notes = list(dict.fromkeys(row["told"] for row in rows if row["told"]))
 
         lines: dict[tuple[str, ...], dict[str, str]] = {}
         for row in rows:
             mark = f" [{notes.index(row['told']) + 1}]" if row["told"] else ""
-            line = (*(_number(row.get(axis)) for axis in down), row["estimator"] + mark)
+            line = tuple(_number(row.get(axis)) for axis in down)
+            line += () if side_by_side else (row["estimator"] + mark,)
             for name in self.metrics:
                 metric = metrics[name]
                 if self.across is None:
                     cells = {heading(name, metric, "\n"): _with_interval(row, name, metric)}
+                elif side_by_side:
+                    words = (metric.label or name).split() if several else []
+                    column = "\n".join([row["estimator"] + mark, *words])
+                    cells = {column: _figure(row[name], metric)}
                 else:
                     column = f"{axis_label(self.across)}\n{_number(row[self.across])}"
                     cells = {column: _figure(row[name], metric)}
@@ -104,7 +115,7 @@ class TableSpec(Selection):
     def check_names(self, config: DictConfig) -> None:
         """Refuse names that the config lacks."""
         self.check(config, self.metrics)
-        if self.across:
+        if self.across and self.across != "estimator":
             self.check_axis(config, self.across)
 
 

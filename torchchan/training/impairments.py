@@ -1,17 +1,17 @@
-"""A link with faults that the model-based trackers do not expect."""
+"""The impaired link of the training mixes, with its faults as flat keys that a mix can draw."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from torchchan.checks import number
-from torchchan.ofdm import Frame, Link
-from torchchan.ofdm.link import Channel
+from torchchan.ofdm import Link
+from torchchan.ofdm.impairments import Effect, Impairment, Scene
 
 
 class ImpairedLink(Link):
-    """``Link`` with noise bursts and phase noise, which act on the received cells.
+    """``Link`` with noise bursts, impulses and phase noise, before any other ``impairments``.
 
     Args:
         burst_rate: The share of symbols that a burst hits.
@@ -40,19 +40,29 @@ class ImpairedLink(Link):
         self.burst_band = number("burst_band", burst_band, 0, 1)
         self.impulse_rate = number("impulse_rate", impulse_rate, 0, 1)
         self.phase_noise = number("phase_noise", phase_noise, 0)
+        self.impairments.insert(
+            0, _TrainingFaults(burst_rate, burst_power, burst_band, impulse_rate, phase_noise)
+        )
 
-    def forward(
-        self, channel: Channel, runs: int, symbols: int, generator: torch.Generator
-    ) -> Frame:
-        frame = super().forward(channel, runs, symbols, generator)
-        shape = frame.received.shape
-        per_symbol = (runs, *[1] * (len(shape) - 3), symbols, 1)
+
+@dataclass(frozen=True)
+class _TrainingFaults(Impairment):
+    """Not ``Interference`` and ``PhaseNoise``: a resumed training run needs these very draws."""
+
+    burst_rate: float
+    burst_power: float
+    burst_band: float
+    impulse_rate: float
+    phase_noise: float
+
+    def draw(self, scene: Scene, generator: torch.Generator) -> Effect:
+        per_symbol, size = scene.per_run(scene.symbols), scene.subcarriers
+        cells = scene.per_antenna(scene.symbols, size)
         chance, place = torch.rand(2, *per_symbol, generator=generator)
-        position = (torch.arange(shape[-1]) + 0.5) / shape[-1] - place * (1 - self.burst_band)
+        position = (torch.arange(size) + 0.5) / size - place * (1 - self.burst_band)
         hit = (chance < self.burst_rate) & (position >= 0) & (position <= self.burst_band)
-        hit = hit | (torch.rand(shape, generator=generator) < self.impulse_rate)
-        size = (self.noise_variance * 10 ** (self.burst_power / 10)) ** 0.5
-        burst = size * hit * torch.randn(shape, generator=generator, dtype=self.dtype)
+        hit = hit | (torch.rand(cells, generator=generator) < self.impulse_rate)
+        power = scene.noise_variance * 10 ** (self.burst_power / 10)
+        burst = power**0.5 * hit * torch.randn(cells, generator=generator, dtype=scene.dtype)
         phase = self.phase_noise * torch.randn(per_symbol, generator=generator).cumsum(-2)
-        turn = torch.exp(1j * phase)
-        return replace(frame, received=frame.received * turn + burst, channel=frame.channel * turn)
+        return Effect(torch.exp(1j * phase), interference=burst, interference_power=power * hit)

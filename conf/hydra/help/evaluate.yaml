@@ -13,6 +13,8 @@ template: |
     link=slot channel=tdl channel.speed=60   pilots twice a slot, TDL-C at 60 m/s
     link.antennas=4 link.streams=2           MIMO; with estimator.antenna_axes=2 the
                                              antennas share their statistics
+    +link/impairments=[clock,spur]           faults of a real radio; experiment=stress
+                                             runs each beside a genie
     link.domain=time                         real ICI and ISI
     runs=5000 stop.errors=1000               stop each point at 1,000 bit errors
     estimator=imm data=FILE                  track your recording; writes estimate.npy

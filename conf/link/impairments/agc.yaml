@@ -1,0 +1,4 @@
+agc:
+  _target_: torchchan.ofdm.GainSteps
+  decibels: 6.0
+  period: 100

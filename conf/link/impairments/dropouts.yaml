@@ -1,0 +1,4 @@
+dropouts:
+  _target_: torchchan.ofdm.Dropouts
+  rate: 0.02
+  duration: 2

@@ -1,0 +1,3 @@
+phase_noise:
+  _target_: torchchan.ofdm.PhaseNoise
+  degrees: 1.0  # a symbol

@@ -1,0 +1,3 @@
+slot_phase:
+  _target_: torchchan.ofdm.SlotPhase
+  slot: 14
