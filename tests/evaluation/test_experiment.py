@@ -75,7 +75,22 @@ def test_all_that_an_estimator_is_told_is_marked():
     assert rows(*indirect)["chosen"]["told"] == "speed"
 
 
-def test_a_told_estimator_says_what_it_lacks_outside_a_simulation():
+@pytest.mark.parametrize(
+    "step",
+    [
+        "${truth[doppler]}",
+        "${oc.select:truth.doppler,0.5}",
+        "${..truth.doppler}",
+        "${truth.${fact}}",
+    ],
+)
+def test_no_form_of_interpolation_hides_the_truth(step):
+    assert rows("+fact=doppler", "estimator=lms", f"estimator.step='{step}'")["chosen"]["told"] == (
+        "largest Doppler"
+    )
+
+
+def test_a_genie_aided_estimator_says_what_it_lacks_outside_a_simulation():
     with pytest.raises(ValueError, match=r"set estimator\.doppler, estimator\.delays"):
         build_estimator(configure())
 

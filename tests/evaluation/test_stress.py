@@ -52,7 +52,8 @@ def test_every_scenario_differs_from_the_clean_link_and_from_the_others():
     cells = []
     for point in plan(configure("experiment=stress", "snr=10")):
         setup = set_up(point)
-        frame = setup.link(setup.channel, 1, setup.config.symbols, torch.Generator().manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        frame = setup.link(setup.channel, 1, point.sampling.symbols, generator)
         cells.append(frame.received.abs().sum().item() + frame.received.sum().item())
     assert len(set(cells)) == len(cells) > 20
 

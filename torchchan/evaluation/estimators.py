@@ -1,14 +1,16 @@
-"""An estimator as a config names it, with a record of all that it is told."""
+"""An estimator as a config names it, with a record of all the truth that it is given."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, open_dict
+from omegaconf.errors import OmegaConfBaseException
 from torch import nn
 
-from torchchan.configs import Tree, build, lookup, references
+from torchchan.configs import Tree, as_tree, build, lookup, reachable, resolved, sources
 from torchchan.ofdm import Frame
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 
@@ -42,12 +44,14 @@ class Estimator:
         label: Its name in tables and figures.
         inputs: For each keyword of its call, the ``Frame`` field that goes there.
         given: The truth that its config takes, in words.
+        arguments: Its section's resolved values, less the loop's own keys.
     """
 
     tracker: nn.Module
     label: str
     inputs: dict[str, str]
     given: tuple[str, ...]
+    arguments: dict[str, Any]
 
     def __call__(self, frame: Frame) -> Any:
         """Run the tracker on those fields of ``frame`` that it may see."""
@@ -66,45 +70,55 @@ class Estimator:
         return ", ".join(dict.fromkeys(word for word in words if word))
 
 
-def build_estimator(config: DictConfig, key: str = "estimator", **options: Any) -> Estimator:
+def build_estimator(config: DictConfig | Tree, key: str = "estimator", **options: Any) -> Estimator:
     """Build the estimator at ``key``, in evaluation mode. ``options`` go to its constructor."""
-    tree = cast(Tree, OmegaConf.to_container(config))
+    tree = as_tree(config)
     section = lookup(tree, key)
     if not isinstance(section, dict):
         raise ValueError(f"{key} must be a section with a _target_, got {section!r}")
-    if not tree.get("truth"):
-        lacking = [
-            f"{key}.{name}"
-            for name, value in section.items()
-            if any(source.startswith("truth.") for source in references(tree, value))
-        ]
-        if lacking:
-            raise ValueError(
-                f"{section.get('label', key)} is told facts that only a simulation has: "
-                f"set {', '.join(lacking)}, or choose estimator=imm"
-            )
-    resolved = cast(Tree, OmegaConf.to_container(OmegaConf.select(config, key), resolve=True))
-    label, inputs, declared = (resolved.pop(name, None) for name in _OWN_KEYS)
+    if lacking := [f"{key}.{name}" for name in section if _lacks_truth(tree, f"{key}.{name}")]:
+        raise ValueError(
+            f"{section.get('label', key)} is genie-aided, with facts that only a simulation has: "
+            f"set {', '.join(lacking)}, or choose estimator=imm"
+        )
+    arguments = resolved(tree, key)
+    label, inputs, declared = (arguments.pop(name, None) for name in _OWN_KEYS)
     label = str(label or key.rpartition(".")[2])
-    tracker = build(f"estimator {label}", resolved, **options)
+    tracker = build(f"estimator {label}", arguments, **options)
     if not isinstance(tracker, nn.Module):
         raise TypeError(f"estimator {label} must be an nn.Module, got {type(tracker).__name__}")
 
-    # A key that also feeds the channel is as true as the channel's own.
-    shared = {name for name in references(tree, tree.get("channel")) if not _is_public(name)}
     given = [declared] if isinstance(declared, str) else list(declared or ())
-    for source in references(tree, section):
-        if source.split(".")[0] in ("truth", "channel", "snr") or source in shared:
-            name = source.rpartition(".")[2]
-            given.append(_WORDS.get(name, name.replace("_", " ")))
+    given += _interpolated_truth(tree, key)
     # A plain number may be the truth, unless the section says what it is or only starts from it.
     if "told" not in section and not (section | options).get("trainable"):
         for name in ("doppler", "delays", "powers", "noise_variance"):
             value = section.get(name)
-            if isinstance(value, int | float | list) and not any(references(tree, value)):
+            if isinstance(value, int | float | list) and value == arguments[name]:
                 given.append(f"{_WORDS[name]} as set")
     inputs = {"received": "received", "known": "known", **(inputs or {})}
-    return Estimator(tracker.eval(), label, inputs, tuple(filter(None, given)))
+    return Estimator(tracker.eval(), label, inputs, tuple(filter(None, given)), arguments)
+
+
+def _lacks_truth(tree: Tree, key: str) -> bool:
+    if tree.get("truth") or "truth" not in reachable(tree, lookup(tree, key)):
+        return False
+    try:
+        resolved(tree, key)
+    except OmegaConfBaseException:
+        return True
+    return False
+
+
+def _interpolated_truth(tree: Tree, key: str) -> Iterator[str | None]:
+    """Words for each fact of the simulation on which the section at ``key`` depends."""
+    found = list(sources(tree, key))
+    # A key that also feeds the channel is as true as the channel's own.
+    shared = {name for name in sources(tree, "channel") if not _is_public(name)} if found else ()
+    for source in found:
+        if source.partition(".")[0] in ("truth", "channel", "snr") or source in shared:
+            name = source.rpartition(".")[2]
+            yield _WORDS.get(name, name.replace("_", " "))
 
 
 def adopt_checkpoint(config: DictConfig) -> None:

@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from torchchan.configs import as_tree
 from torchchan.evaluation.montecarlo import run_point
 from torchchan.evaluation.report import Report
 from torchchan.evaluation.studies import Point, plan
@@ -25,8 +26,8 @@ def run_experiment(config: DictConfig, output_dir: Path | str) -> dict[str, Any]
     Each finished point is saved. After an interruption the same call takes them up, as long as
     their config and the code are unchanged.
     """
-    output_dir, points = Path(output_dir), plan(config)
-    report = Report(config, points)
+    output_dir, points = Path(output_dir), plan(tree := as_tree(config))
+    report = Report(tree, points)
     results: dict[str, Any] = {"rows": [], "traces": []}
     results["axes"] = list(dict.fromkeys(axis for point in points for axis in point.axes))
     messages = Console(stderr=True, highlight=False, markup=False)
@@ -36,7 +37,7 @@ def run_experiment(config: DictConfig, output_dir: Path | str) -> dict[str, Any]
         *columns, console=messages, transient=True, disable=not messages.is_terminal
     )
     with progress:
-        runs = [DictConfig(point.config).runs for point in points]
+        runs = [point.sampling.runs for point in points]
         task = progress.add_task("", total=sum(runs))
         for place, point in enumerate(points):
             progress.update(task, description=point.name, completed=sum(runs[:place]))

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig, OmegaConf
 
-from torchchan.configs import build
+from torchchan.configs import build, resolved
 from torchchan.evaluation.bounds import Bound
 from torchchan.evaluation.estimators import Estimator, build_estimator
 from torchchan.evaluation.metrics import Tally
 from torchchan.evaluation.signals import Signal, Trial, find_signal
-from torchchan.evaluation.studies import Point
+from torchchan.evaluation.studies import Point, Sampling
 from torchchan.ofdm import Link
 from torchchan.ofdm.link import Channel
 from torchchan.reporting.results import Row, plain
@@ -28,32 +27,31 @@ _MOST_RUNS = 64
 class Setup:
     """A point's objects, built from its config."""
 
-    config: DictConfig
     link: Link
     channel: Channel
+    truth: dict[str, Any]
     estimators: dict[str, Estimator]
     signals: dict[str, Signal]
 
 
 def set_up(point: Point) -> Setup:
-    """Build the link and the channel, then the estimators, which may be told their ``truth``."""
-    config = OmegaConf.create(point.config)
+    """Build the link and the channel, then the estimators, which may be given their ``truth``."""
     # A tracker with random initial weights must not depend on which points ran before it.
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(_seed(config.seed, 0))
-        link = build("link", _section(config, "link"))
-        channel = build("channel", _section(config, "channel"))
-        config.truth = link.truth(channel)
-        estimators = {key: build_estimator(config, f"estimators.{key}") for key in point.estimators}
-    sent = config.link.get("constellation")
-    for key, estimator in estimators.items():
-        assumed = config.estimators[key].get("constellation")
+        torch.manual_seed(_seed(point.sampling.seed, 0))
+        link = build("link", resolved(point.config, "link"))
+        channel = build("channel", resolved(point.config, "channel"))
+        tree = point.config | {"truth": link.truth(channel)}
+        estimators = {key: build_estimator(tree, f"estimators.{key}") for key in point.estimators}
+    sent = resolved(tree, "link.constellation")
+    for estimator in estimators.values():
+        assumed = estimator.arguments.get("constellation")
         if assumed and sent and assumed != sent:
             message = f"{estimator.label} decides on {assumed}, but the link sends {sent}"
             warnings.warn(message, stacklevel=1)
     metrics = (point.metrics | point.traces).values()
     signals = {str(metric.signal): find_signal(metric.signal) for metric in metrics}
-    return Setup(config, link, channel, estimators, signals)
+    return Setup(link, channel, tree["truth"], estimators, signals)
 
 
 @torch.no_grad()
@@ -67,17 +65,17 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
         Its ``rows``, one for each estimator, and its ``traces``.
     """
     setup = set_up(point)
-    config, metrics = setup.config, point.metrics | point.traces
-    power = sum(config.truth.powers)
+    sampling, metrics = point.sampling, point.metrics | point.traces
+    power = sum(setup.truth["powers"])
     tallies = {
         key: {name: Tally(metric) for name, metric in metrics.items()} for key in setup.estimators
     }
     bounds: dict[str, Bound] = {}
-    runs, most = 0, config.batch or _batch_size(setup)
-    for batch, first in enumerate(range(0, config.runs, most), 1):
-        size = min(most, config.runs - first)
-        generator = torch.Generator().manual_seed(_seed(config.seed, batch))
-        frame = setup.link(setup.channel, size, config.symbols, generator)
+    runs, most = 0, sampling.batch or _batch_size(setup, sampling.symbols)
+    for batch, first in enumerate(range(0, sampling.runs, most), 1):
+        size = min(most, sampling.runs - first)
+        generator = torch.Generator().manual_seed(_seed(sampling.seed, batch))
+        frame = setup.link(setup.channel, size, sampling.symbols, generator)
         measured = {}
         for key, estimator in setup.estimators.items():
             try:
@@ -99,8 +97,8 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
                     tally.add(values)
         runs += size
         advance(size)
-        if _sure([tally for each in tallies.values() for tally in each.values()], config.stop):
-            advance(config.runs - runs)
+        if _sure([tally for each in tallies.values() for tally in each.values()], sampling):
+            advance(sampling.runs - runs)
             break
 
     rows, traces, labels = [], [], []
@@ -131,30 +129,25 @@ def _ratio(values: Any, reference: Any) -> Any:
     return tuple(each[0] if isinstance(each, tuple) else each for each in (values, reference))
 
 
-def _batch_size(setup: Setup) -> int:
+def _batch_size(setup: Setup, symbols: int) -> int:
     """As many runs as keep a batch's largest tensor small. A trial run sizes up any link."""
-    frame = setup.link(setup.channel, 1, setup.config.symbols, torch.Generator())
+    frame = setup.link(setup.channel, 1, symbols, torch.Generator())
     tensors = [value for value in vars(frame).values() if isinstance(value, torch.Tensor)]
     return max(1, min(_MOST_RUNS, _BATCH_BYTES // max(tensor.nbytes for tensor in tensors)))
-
-
-def _section(config: DictConfig, key: str) -> Any:
-    section = config[key]
-    return OmegaConf.to_container(section, resolve=True) if OmegaConf.is_dict(section) else section
 
 
 def _seed(seed: int, stream: int) -> int:
     return int(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0])
 
 
-def _sure(tallies: list[Tally], stop: DictConfig) -> bool:
+def _sure(tallies: list[Tally], sampling: Sampling) -> bool:
     """Whether every BER has enough errors, or every mean in dB a narrow enough interval."""
     means = [tally for tally in tallies if tally.runs and tally.metric.statistic == "mean"]
-    if stop.errors is not None:
+    if sampling.stop_errors is not None:
         errors = [tally.total() for tally in means if tally.metric.signal == "ber"]
-        if errors and min(errors) >= stop.errors:
+        if errors and min(errors) >= sampling.stop_errors:
             return True
-    if stop.width is not None:
+    if sampling.stop_width is not None:
         ends = [tally.summary() for tally in means if tally.metric.scale == "db" and tally.total()]
-        return bool(ends) and all(high - low <= stop.width for _, low, high in ends)
+        return bool(ends) and all(high - low <= sampling.stop_width for _, low, high in ends)
     return False

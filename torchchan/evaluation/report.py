@@ -1,12 +1,13 @@
 """The tables, figures and claims that an experiment's config declares."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from rich.console import Console
 
-from torchchan.configs import parse
+from torchchan.configs import Tree, as_tree, parse, resolved
 from torchchan.evaluation.studies import Point
 from torchchan.reporting.captions import describe, setting_line
 from torchchan.reporting.claims import Claim
@@ -19,11 +20,9 @@ from torchchan.reporting.tables import TableSpec, claims_table
 class Report:
     """Reads and checks the declarations at once, so that a slip shows before a long run."""
 
-    def __init__(self, config: DictConfig, points: list[Point]) -> None:
-        def section(key: str) -> Any:
-            return OmegaConf.to_container(config[key], resolve=True)
-
-        self.config = config
+    def __init__(self, config: DictConfig | Tree, points: list[Point]) -> None:
+        self.config = as_tree(config)
+        section = partial(resolved, self.config)
         self.points = {point.study: point for point in points}
         self.tables = [parse(TableSpec, f"tables.{k}", v) for k, v in section("tables").items()]
         self.figures = {
@@ -32,15 +31,14 @@ class Report:
         self.claims = [parse(Claim, f"claims.{k}", v) for k, v in section("claims").items()]
         parts: list[Any] = [*self.tables, *self.figures.values(), *self.claims]
         for part in parts:
-            part.check_names(config)
+            part.check_names(self.config)
         self.metrics: dict[str, dict[str, Metric]] = {
             point.study: point.metrics | point.traces for point in points
         }
 
     def _changed(self, study: str, swept: list[str]) -> list[str]:
         """The ``swept`` keys, with those that the study's scenarios set in place of their name."""
-        section: Any = OmegaConf.to_container(self.config.studies[study])
-        if not (scenarios := section.get("scenarios")):
+        if not (scenarios := self.config["studies"][study].get("scenarios")):
             return swept
         keys = [key for settings in scenarios.values() for key in settings]
         return [key for key in dict.fromkeys([*swept, *keys]) if key != "scenario"]

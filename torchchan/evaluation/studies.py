@@ -4,12 +4,12 @@ import copy
 import itertools
 import math
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from torchchan.checks import number, whole
-from torchchan.configs import Tree, assign, choose, lookup, parse
+from torchchan.configs import Tree, as_tree, assign, choose, lookup, parse, resolved
 from torchchan.reporting.columns import Metric
 
 MAX_POINTS = 2000
@@ -30,6 +30,18 @@ class Study:
 
 
 @dataclass(frozen=True)
+class Sampling:
+    """A point's ``seed``, ``runs``, ``batch``, ``symbols`` and ``stop`` keys, checked."""
+
+    seed: int
+    runs: int
+    batch: int | None
+    symbols: int
+    stop_errors: float | None
+    stop_width: float | None
+
+
+@dataclass(frozen=True)
 class Point:
     """One setting of a study.
 
@@ -37,6 +49,7 @@ class Point:
         study: The study's name.
         axes: The values of the swept keys, and always of ``snr``.
         config: The experiment's config with these values in place.
+        sampling: How much to simulate.
         estimators: Keys of ``config["estimators"]``.
         metrics: Those that become columns.
         traces: Those that are kept against time.
@@ -45,6 +58,7 @@ class Point:
     study: str
     axes: dict[str, Any]
     config: Tree
+    sampling: Sampling
     estimators: list[str]
     metrics: dict[str, Metric]
     traces: dict[str, Metric]
@@ -55,9 +69,9 @@ class Point:
         return " ".join([self.study, *(f"{key}={value}" for key, value in self.axes.items())])
 
 
-def plan(config: DictConfig) -> list[Point]:
+def plan(config: DictConfig | Tree) -> list[Point]:
     """The points of all studies, or of those in ``config.only``."""
-    tree = cast(Tree, OmegaConf.to_container(config))
+    tree = as_tree(config)
     only = tree["only"] or list(tree["studies"])
     names = [choose("study", name, tree["studies"]) for name in _listed(only)]
     base = {key: value for key, value in tree.items() if key not in _REPORT_KEYS}
@@ -72,20 +86,16 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _resolved(config: DictConfig, node: Any) -> Any:
-    """``node`` with its interpolations filled in from ``config``."""
-    return OmegaConf.to_container(OmegaConf.create([node], parent=config), resolve=True)[0]  # type: ignore[index]
-
-
 def _unroll(name: str, study: Study, base: Tree) -> list[Point]:
     base = copy.deepcopy(base)
     for key, value in study.set.items():
         assign(base, key, value)
-    sweep = ({"scenario": list(study.scenarios)} if study.scenarios else {}) | study.sweep
-    sweep = _resolved(OmegaConf.create(base), sweep | {"snr": sweep.get("snr", "${snr}")})
-    sweep = {key: _listed(values) for key, values in sweep.items()}
-    for key, values in sweep.items():
-        if not values:
+    declared = ({"scenario": list(study.scenarios)} if study.scenarios else {}) | study.sweep
+    declared.setdefault("snr", "${snr}")
+    lists = resolved(base | {"studies": list(declared.values())}, "studies")
+    sweep = dict(zip(declared, map(_listed, lists), strict=True))
+    for key, options in sweep.items():
+        if not options:
             raise ValueError(f"{key} must list at least one value")
     if (count := math.prod(map(len, sweep.values()))) > MAX_POINTS:
         raise ValueError(f"study {name} has {count:,} points, over the limit of {MAX_POINTS:,}")
@@ -104,26 +114,22 @@ def _unroll(name: str, study: Study, base: Tree) -> list[Point]:
             axes["snr"] = tree["snr"] = own
             if any(point.axes == axes for point in points):
                 continue
-        config = OmegaConf.create(tree)
-        _check_sizes(config)
+        sampling = _sampling(tree)
         metrics, traces = (
-            {key: read_metric(config, key) for key in _listed(keys)}
+            {key: _metric(tree, key) for key in _listed(keys)}
             for keys in (study.metrics, study.traces)
         )
         estimators = _estimators(study, tree)
         for key, metric in (metrics | traces).items():
             if metric.over is not None:
                 choose(f"estimator of {name} in metrics.{key}.over", metric.over, estimators)
-        points.append(Point(name, axes, tree, estimators, metrics, traces))
+        points.append(Point(name, axes, tree, sampling, estimators, metrics, traces))
     return points
 
 
-def read_metric(config: DictConfig, name: str) -> Metric:
-    """The metric of this ``name``."""
-    section = config.metrics[choose("metric", name, config.metrics)]
-    if OmegaConf.is_config(section):
-        section = OmegaConf.to_container(section, resolve=True)
-    return parse(Metric, f"metrics.{name}", section)
+def _metric(tree: Tree, name: str) -> Metric:
+    key = f"metrics.{choose('metric', name, lookup(tree, 'metrics'))}"
+    return parse(Metric, key, resolved(tree, key))
 
 
 def _estimators(study: Study, tree: Tree) -> list[str]:
@@ -136,15 +142,19 @@ def _estimators(study: Study, tree: Tree) -> list[str]:
     return list(distinct)
 
 
-def _check_sizes(config: DictConfig) -> None:
-    number("snr", config.snr)
-    whole("seed", config.seed, 0)
-    whole("runs", config.runs, 1, MAX_RUNS)
-    if config.batch is not None:
-        whole("batch", config.batch, 1, MAX_RUNS)
-    whole("symbols", config.symbols, 1, 2**25)
-    if not OmegaConf.is_dict(config.stop):
-        raise ValueError(f"stop has the keys stop.errors and stop.width, got {config.stop!r}")
-    for key, value in config.stop.items():
-        if value is not None:
-            number(f"stop.{key}", value, 0)
+def _sampling(tree: Tree) -> Sampling:
+    number("snr", resolved(tree, "snr"))
+    seed, runs, batch, symbols, stop = (
+        resolved(tree, key) for key in ("seed", "runs", "batch", "symbols", "stop")
+    )
+    if not isinstance(stop, dict):
+        raise ValueError(f"stop has the keys stop.errors and stop.width, got {stop!r}")
+    limits = {key: number(f"stop.{key}", x, 0) for key, x in stop.items() if x is not None}
+    return Sampling(
+        whole("seed", seed, 0),
+        whole("runs", runs, 1, MAX_RUNS),
+        None if batch is None else whole("batch", batch, 1, MAX_RUNS),
+        whole("symbols", symbols, 1, 2**25),
+        limits.get("errors"),
+        limits.get("width"),
+    )

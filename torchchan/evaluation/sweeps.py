@@ -1,9 +1,9 @@
 """Join the folders of a Hydra sweep into one report."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 from rich.console import Console
@@ -52,12 +52,11 @@ def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
         console.print(line, markup=False, soft_wrap=True)
     if first is None:
         raise ValueError(f"none of the {len(jobs)} jobs in {folder} has results")
-    config = OmegaConf.create(first["config"])
-    config.claims = {}
-    if config.data is not None or "experiment" in swept:
+    config = first["config"] | {"claims": {}}
+    if config["data"] is not None or "experiment" in swept:
         # These rows share no declared tables or figures.
-        config.tables = config.figures = {}
-    if config.data is not None:
+        config |= {"tables": {}, "figures": {}}
+    if config["data"] is not None:
         console.print(scores_table(merged["rows"], columns))
     return Report(config, plan(config)).write(output_dir, merged | {"axes": list(axes)}, console)
 
@@ -70,7 +69,17 @@ def _jobs(folder: Path) -> list[Row]:
     parser = OverridesParser.create()
     lines = OmegaConf.select(OmegaConf.load(record), "hydra.overrides.task")
     overrides = parser.parse_overrides(OmegaConf.to_container(lines))  # type: ignore[arg-type]
-    (jobs,) = BasicSweeper.split_arguments(overrides, None)
+    # Hydra numbers the jobs along the product of the keys' values, with the last key fastest.
+    choices: dict[str, list[str]] = {}
+    for override in overrides:
+        key = override.get_key_element()
+        if not override.is_sweep_override():
+            choices[key] = [f"{key}={override.get_value_element_as_str()}"]
+        elif override.is_discrete_sweep():
+            choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+        else:
+            raise ValueError(f"cannot merge {folder}: the sweep of {key} lists no values")
+    jobs = map(list, itertools.product(*choices.values()))
     return [{x.key_or_group: x.value() for x in parser.parse_overrides(job)} for job in jobs]
 
 

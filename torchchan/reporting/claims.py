@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from omegaconf import DictConfig
-
 from torchchan.checks import number
-from torchchan.configs import choose, parse
+from torchchan.configs import Tree, choose, parse
 from torchchan.reporting.results import Row
 from torchchan.reporting.selection import Selection
 
@@ -72,7 +70,7 @@ class Claim:
         sections = [self.value, *([self.value | other] if other else [])]
         return [parse(Operand, f"claim {self.claim!r}", section) for section in sections]
 
-    def check_names(self, config: DictConfig) -> None:
+    def check_names(self, config: Tree) -> None:
         """Refuse names that the config lacks."""
         for operand in self.operands:
             operand.selection.check(config, [operand.metric])

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from omegaconf import DictConfig
 
-from torchchan.configs import parse
+from torchchan.configs import Tree, parse
 from torchchan.reporting import style
 from torchchan.reporting.captions import setting_line
 from torchchan.reporting.columns import Metric
@@ -43,7 +42,7 @@ class FigureSpec:
     def parsed_panels(self) -> list[Panel]:
         return [parse(Panel, "a figure's panel", panel) for panel in self.panels]
 
-    def check_names(self, config: DictConfig) -> None:
+    def check_names(self, config: Tree) -> None:
         """Refuse names that the config lacks."""
         for panel in self.parsed_panels():
             panel.check(config, panel.metrics, "traces" if panel.x == "time" else "metrics")

@@ -12,7 +12,9 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
+
+from torchchan.configs import Tree, as_tree, resolved
 
 RESULTS_FORMAT = 1
 
@@ -34,19 +36,20 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_results(
-    output_dir: Path, config: DictConfig, rows: Sequence[Row], **sections: Any
+    output_dir: Path, config: DictConfig | Tree, rows: Sequence[Row], **sections: Any
 ) -> dict[str, Any]:
     """Write ``results.json`` and ``results.csv``, and return what the first holds.
 
     ``rows`` go in both files, further ``sections`` only in the JSON. A number that is not finite
     becomes null.
     """
+    tree = as_tree(config)
     results = plain(
         {
             "format": RESULTS_FORMAT,
-            "seed": config.seed,
+            "seed": resolved(tree, "seed"),
             "versions": versions(),
-            "config": OmegaConf.to_container(config),
+            "config": tree,
             "rows": rows,
             **sections,
         }

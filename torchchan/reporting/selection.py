@@ -4,9 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from omegaconf import DictConfig
-
-from torchchan.configs import choose
+from torchchan.configs import Tree, choose
 from torchchan.reporting.results import Row
 
 
@@ -18,19 +16,20 @@ class Selection:
     estimators: list[str] | None = None
     where: dict[str, Any] = field(default_factory=dict)
 
-    def check(self, config: DictConfig, metrics: Iterable[str], kind: str = "metrics") -> None:
+    def check(self, config: Tree, metrics: Iterable[str], kind: str = "metrics") -> None:
         """Refuse names that the config lacks, so that a slip shows before a long run."""
-        study = config.studies[choose("study", self.study, config.studies)]
+        study = config["studies"][choose("study", self.study, config["studies"])]
+        estimators = study.get("estimators") or config["estimators"]
         for key in self.estimators or ():
-            choose(f"estimator of {self.study}", key, study.get("estimators") or config.estimators)
+            choose(f"estimator of {self.study}", key, estimators)
         for name in metrics:
             choose(f"name among the {kind} of {self.study}", name, study.get(kind, ()))
         for key in self.where:
             self.check_axis(config, key)
 
-    def check_axis(self, config: DictConfig, key: str) -> None:
+    def check_axis(self, config: Tree, key: str) -> None:
         """Refuse a key that the study does not sweep."""
-        study = config.studies[self.study]
+        study = config["studies"][self.study]
         swept = ["snr", *study.get("sweep", ()), *["scenario"] * ("scenarios" in study)]
         choose(f"swept key of {self.study}", key, swept)
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from omegaconf import DictConfig
 from rich import box
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from torchchan.configs import Tree
 from torchchan.reporting.columns import Metric
 from torchchan.reporting.results import Row
 from torchchan.reporting.selection import Selection, axis_label, varying
@@ -112,7 +112,7 @@ class TableSpec(Selection):
             legend[-1] += " 95% intervals."
         return Group(table, Text("\n".join(legend) + "\n", "dim"))
 
-    def check_names(self, config: DictConfig) -> None:
+    def check_names(self, config: Tree) -> None:
         """Refuse names that the config lacks."""
         self.check(config, self.metrics)
         if self.across and self.across != "estimator":

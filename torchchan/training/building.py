@@ -1,14 +1,14 @@
 """From a config to its frames and the tracker to be trained."""
 
 import inspect
-from typing import Any, cast
+from typing import Any
 
 import torch
 from hydra.utils import get_object
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig
 from torch import nn
 
-from torchchan.configs import Tree
+from torchchan.configs import as_tree
 from torchchan.evaluation.estimators import build_estimator
 from torchchan.trackers.learned.base import LearnedTracker
 from torchchan.trackers.learned.checkpoints import Checkpoint, check_config
@@ -20,8 +20,7 @@ from torchchan.training.simulated import SimulatedFrames
 
 
 def build_frames(config: DictConfig) -> Frames:
-    given = OmegaConf.to_container(config.estimator.get("inputs") or OmegaConf.create({}))
-    inputs = {"received": "received", "known": "known", **cast(dict[str, str], given)}
+    inputs = {"received": "received", "known": "known", **(config.estimator.get("inputs") or {})}
     return (SimulatedFrames if config.data is None else RecordedFrames)(config, inputs)
 
 
@@ -29,7 +28,7 @@ def build_tracker(
     config: DictConfig, frames: Frames
 ) -> tuple[nn.Module, Survey | None, Checkpoint]:
     """The untrained tracker, the survey that it can start from, and its part of a checkpoint."""
-    saved = cast(Tree, OmegaConf.to_container(config))
+    saved = tree = as_tree(config)
     kind = get_object(config.estimator._target_)
     accepted, survey = inspect.signature(kind).parameters, None
     options: dict[str, Any] = {
@@ -53,22 +52,18 @@ def build_tracker(
             options[name] = config.estimator.get(name) or getattr(survey, name)
     if isinstance(frames, SimulatedFrames):
         link, channel, draw = frames.scenario(random_stream(config.seed, batches.EXAMPLES, 0))
-        config, chosen = config.copy(), OmegaConf.create(draw)
-        with open_dict(config):
-            config.update({key: chosen[key] for key in ("snr", "link", "channel")})
-            config.truth = link.truth(channel)
+        tree = tree | draw | {"truth": link.truth(channel)}
 
     options = {name: value for name, value in options.items() if name in accepted}
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(int(random_stream(config.seed, batches.WEIGHTS).integers(2**63)))
-        estimator = build_estimator(config, **options)
+        estimator = build_estimator(tree, **options)
     if not any(parameter.requires_grad for parameter in estimator.tracker.parameters()):
         raise ValueError(
             f"{estimator.label} has nothing to train; choose estimator=neural_imm, or another "
             "that is learned or has a trainable key"
         )
-    section = cast(Tree, OmegaConf.to_container(config.estimator, resolve=True))
-    section = {k: v for k, v in section.items() if k not in ("label", "inputs", "told")} | options
+    section = estimator.arguments | options
     try:
         check_config(section)
     except ValueError as error:

@@ -3,15 +3,15 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from hydra.utils import get_object
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from torchchan.checks import whole
-from torchchan.configs import Tree, assign, parse, references, resolved
+from torchchan.configs import Tree, as_tree, assign, parse, reachable, resolved
 from torchchan.ofdm import Frame, Link
 from torchchan.ofdm.link import Channel
 from torchchan.trackers.learned.checkpoints import construct
@@ -55,11 +55,11 @@ class SimulatedFrames(Frames):
 
     def __init__(self, config: DictConfig, inputs: dict[str, str]) -> None:
         super().__init__(config.seed, inputs)
-        tree = cast(Tree, OmegaConf.to_container(config))
+        tree = as_tree(config)
         self.mix = parse(Mix, "mix", tree["mix"])
         # A draw copies the tree, so it holds only what the link and the channel can reach.
-        reached = [*references(tree, [tree["link"], tree["channel"], tree["mix"]]), "snr"]
-        needed = {"link", "channel", *(key.partition(".")[0] for key in reached)}
+        needed = {"link", "channel", "snr"}
+        needed |= reachable(tree, [tree[key] for key in (*needed, "mix")])
         self.tree = {key: value for key, value in tree.items() if key in needed}
         if isinstance(tree["snr"], list):
             self.mix.vary.setdefault("snr", {"choice": tree["snr"]})
