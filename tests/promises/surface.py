@@ -3,10 +3,14 @@
 import dataclasses
 import importlib
 import inspect
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
 import yaml
+from hydra.utils import get_object
+
+from torchchan.locations import OLD_PATHS
 
 MODULES = ("", ".filters", ".trackers", ".trackers.learned", ".ofdm", ".channels")
 MODULES += (".recordings", ".sionna")
@@ -56,8 +60,29 @@ def config_keys():
                 yield from keys(f"conf {name} ", yaml.safe_load(path.read_text()) or {})
 
 
+def targets(node):
+    if isinstance(node, dict) and "_target_" in node:
+        yield node["_target_"]
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from targets(child)
+
+
+def paths():
+    """Each ``_target_`` that still resolves, of the configs or on record, and the old modules."""
+    configs = Path(str(files("torchchan.conf"))).rglob("*.yaml")
+    named = set(targets([yaml.safe_load(path.read_text()) for path in configs]))
+    named |= {line.split()[1] for line in recorded() if line.startswith("_target_ ")}
+    for target in named:
+        with suppress(ImportError):
+            get_object(target)
+            yield f"_target_ {target}"
+    for old in OLD_PATHS:
+        yield f"module {importlib.import_module(f'torchchan.{old}').__name__}"
+
+
 def surface():
-    return {*names(), *config_keys()}
+    return {*names(), *config_keys(), *paths()}
 
 
 def recorded():
@@ -65,5 +90,4 @@ def recorded():
 
 
 if __name__ == "__main__":
-    kept = recorded() if RECORD.exists() else set()
-    RECORD.write_text("\n".join(sorted(kept | surface())) + "\n")
+    RECORD.write_text("\n".join(sorted(recorded() | surface())) + "\n")

@@ -14,7 +14,7 @@ from torch import nn
 CHECKPOINT_FORMAT = 1
 # Nothing in these packages writes a file or starts a process.
 _PACKAGES = tuple(
-    f"torchchan.{name}." for name in ("trackers", "priors", "filters", "ofdm", "channels")
+    f"torchchan.{name}." for name in ("trackers", "models", "priors", "filters", "ofdm", "channels")
 )
 _LARGEST = 2**30
 
