@@ -14,7 +14,7 @@ from torchchan.evaluation.report import Report
 from torchchan.evaluation.studies import plan
 from torchchan.recordings import read
 from torchchan.reporting.columns import Metric
-from torchchan.reporting.curves import Curve, Looks, colour
+from torchchan.reporting.curves import Curve, PlotStyles, colour
 from torchchan.reporting.figures import FigureSpec
 from torchchan.reporting.results import read_results
 from torchchan.trackers import LSTracker
@@ -116,8 +116,8 @@ def test_modes_as_a_picture_are_named_by_their_dopplers(draw):
 
 def colours(names):
     curves = [Curve(name, "") for name in names]
-    looks = Looks([{"estimator": name, "told": ""} for name in names], curves)
-    return {curve.estimator: looks(curve)["color"] for curve in curves}
+    styles = PlotStyles([{"estimator": name, "told": ""} for name in names], curves)
+    return {curve.estimator: styles(curve)["color"] for curve in curves}
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ JUMP_SYMBOLS = 4096
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """The steps from a file's array to a tracker's grid, each of which can be undone.
 
     Attributes:
@@ -95,7 +95,7 @@ class Recording:
     symbol_period: float | None
     format: str
     notes: tuple[str, ...]
-    _layout: Layout = field(repr=False)
+    _layout: FileLayout = field(repr=False)
 
     def restore(self, estimate: Tensor) -> np.ndarray:
         """Return a grid of ``received``'s shape in the file's own shape and axis order.
@@ -140,7 +140,7 @@ def arrange(
         padded[order[-1]], own_tones if tones is None else tones, contents.used if upright else None
     )
     slots = contents.slots if names[0] == "time" else None
-    layout = Layout(values.shape, padded, order, taps, columns, slots, contents.kept)
+    layout = FileLayout(values.shape, padded, order, taps, columns, slots, contents.kept)
     received = layout.to_grid(values)
     grids = {
         role: layout.to_grid(_broadcastable(role, array, values, names))

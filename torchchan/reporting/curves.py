@@ -40,8 +40,8 @@ class Curve:
         return f"{name} (told {self.told})" if self.told else name
 
 
-class Looks:
-    """The looks of one figure's ``curves``. Colours come from all ``rows`` of the run.
+class PlotStyles:
+    """The plot styles of one figure's ``curves``. Colours come from all ``rows`` of the run.
 
     Bounds and oracles are grey or black. Components take colours that no estimator has.
     """

@@ -13,7 +13,7 @@ from torchchan.configs import Tree, parse
 from torchchan.reporting import style
 from torchchan.reporting.captions import setting_line
 from torchchan.reporting.columns import Metric
-from torchchan.reporting.curves import Looks
+from torchchan.reporting.curves import PlotStyles
 from torchchan.reporting.panels import (
     Panel,
     PicturePlot,
@@ -69,7 +69,7 @@ class FigureSpec:
             return False
         columns = min(self.columns, len(plots))
         lines = math.ceil(len(plots) / columns)
-        looks = Looks(results["rows"], [curve for plot in plots for curve, _ in plot.curves])
+        styles = PlotStyles(results["rows"], [curve for plot in plots for curve, _ in plot.curves])
         title, across = self.title, [plot.panel.x for plot in plots if plot.panel.x != "time"]
         if across and "snr" not in across:
             title = title.replace("against SNR", f"against {axis_label(across[0])}")
@@ -82,7 +82,7 @@ class FigureSpec:
                 shared = (plot.y_label, scale, panel.x, str(panel.y_limits))
                 axes = figure.add_subplot(lines, columns, place, sharey=scales.get(shared))
                 scales.setdefault(shared, axes)
-                plot.draw(axes, looks)
+                plot.draw(axes, styles)
                 axes.set_xlabel(panel.x_label or plot.x_label)
                 axes.set_ylabel(plot.y_label)
                 axes.set_title(plot.title if panel.title is None else panel.title)
@@ -95,7 +95,7 @@ class FigureSpec:
                 legend = dict(zip(labels, handles, strict=True)) | legend
             style.headline(figure, title, note)
             if legend:
-                style.legend_below(figure, {x: legend[x] for x in looks.labels if x in legend})
+                style.legend_below(figure, {x: legend[x] for x in styles.labels if x in legend})
         return True
 
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchchan.reporting import style
 from torchchan.reporting.columns import Metric
-from torchchan.reporting.curves import Curve, Looks
+from torchchan.reporting.curves import Curve, PlotStyles
 from torchchan.reporting.results import Row
 from torchchan.reporting.selection import Selection, axis_label, varying
 from torchchan.reporting.tables import window_label
@@ -72,7 +72,7 @@ class Plot(ABC):
         """Find the curves and the labels."""
 
     @abstractmethod
-    def draw(self, axes: Axes, looks: Looks) -> None:
+    def draw(self, axes: Axes, styles: PlotStyles) -> None:
         """Draw the data."""
 
     def _which(self, name: str) -> str:
@@ -98,16 +98,16 @@ class SweepPlot(Plot):
         title = ", ".join(filter(None, [window_label(self.metric), fixed]))
         self.title, self.x_label = title[:1].upper() + title[1:], axis_label(x)
 
-    def draw(self, axes: Axes, looks: Looks) -> None:
+    def draw(self, axes: Axes, styles: PlotStyles) -> None:
         x = self.panel.x
         if not varying(self.entries, [x]):
-            self._side_by_side(axes, looks)
+            self._side_by_side(axes, styles)
             return
         numeric = all(isinstance(row[x], Real) for row in self.entries)
         for curve, (name, rows) in self.curves:
             rows = sorted(rows, key=lambda row: row[x]) if numeric else rows
             places = [row[x] if numeric else str(row[x]) for row in rows]
-            _draw_points(axes, places, rows, name, looks(curve))
+            _draw_points(axes, places, rows, name, styles(curve))
         if self.panel.x_log:
             axes.set_xscale("log")
             style.plain_log_ticks(axes.xaxis)
@@ -116,15 +116,15 @@ class SweepPlot(Plot):
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.set_xticks([], minor=True)
 
-    def _side_by_side(self, axes: Axes, looks: Looks) -> None:
+    def _side_by_side(self, axes: Axes, styles: PlotStyles) -> None:
         """At one point the intervals would hide each other. A bound becomes a level."""
-        count = sum("marker" in looks(curve) for curve, _ in self.curves)
+        count = sum("marker" in styles(curve) for curve, _ in self.curves)
         places = iter(np.linspace(-1, 1, count + 2)[1:-1] / 2)
         for curve, (name, rows) in self.curves:
-            if "marker" in (look := looks(curve)):
-                _draw_points(axes, [next(places)], rows[:1], name, look)
+            if "marker" in (pen := styles(curve)):
+                _draw_points(axes, [next(places)], rows[:1], name, pen)
             else:
-                axes.plot([-1, 1], np.full(2, rows[0][name], float), **look)
+                axes.plot([-1, 1], np.full(2, rows[0][name], float), **pen)
         value = self.entries[0][self.panel.x]
         axes.set_xticks([0], [f"{value:g}" if isinstance(value, Real) else str(value)])
         axes.set_xlim(-1, 1)
@@ -138,16 +138,16 @@ class ScenarioPlot(SweepPlot):
         super().arrange(swept)
         self.x_label, self.y_label = self.y_label, ""
 
-    def draw(self, axes: Axes, looks: Looks) -> None:
+    def draw(self, axes: Axes, styles: PlotStyles) -> None:
         names = list(dict.fromkeys(str(row[self.panel.x]) for row in self.entries))
         variants = list(dict.fromkeys(curve.variant for curve, _ in self.curves))
         for curve, (name, rows) in self.curves:
             variant = variants.index(curve.variant)
             lane = (variant + 1) / (len(variants) + 1) - 0.5
             places = [names.index(str(row[self.panel.x])) + lane for row in rows]
-            look: dict[str, Any] = {"marker": "|"} | looks(curve) | {"linestyle": ""}
+            pen: dict[str, Any] = {"marker": "|"} | styles(curve) | {"linestyle": ""}
             fill = _FILLS[variant % len(_FILLS)]
-            axes.plot(np.array([row[name] for row in rows], float), places, fillstyle=fill, **look)
+            axes.plot(np.array([row[name] for row in rows], float), places, fillstyle=fill, **pen)
         for place in range(0, len(names), 2):
             axes.axhspan(place - 0.5, place + 0.5, color=style.GREY, alpha=0.12, linewidth=0)
         axes.axvline(0, color=style.INK, linewidth=0.8)
@@ -173,10 +173,10 @@ class TimePlot(Plot):
                 component = str(given.get(index, f"{noun} {index}"))
                 self.curves.append((replace(curve, component=component), column))
 
-    def draw(self, axes: Axes, looks: Looks) -> None:
+    def draw(self, axes: Axes, styles: PlotStyles) -> None:
         axes.margins(x=0)
         for curve, values in self.curves:
-            (line,) = axes.plot(values, **looks(curve))
+            (line,) = axes.plot(values, **styles(curve))
             line.set(marker="", linewidth=1.2)
 
 
@@ -190,7 +190,7 @@ class PicturePlot(Plot):
         rows = "Mode's Doppler per symbol" if trace.get("dopplers") else rows
         self.title, self.y_label = f"{trace['estimator']}, {self.title}", self.panel.y_label or rows
 
-    def draw(self, axes: Axes, looks: Looks) -> None:
+    def draw(self, axes: Axes, styles: PlotStyles) -> None:
         (trace,) = self.entries
         values = np.array(trace["values"], float).T
         picture = axes.imshow(values, aspect="auto", origin="lower", interpolation="nearest")
@@ -204,20 +204,20 @@ class PicturePlot(Plot):
 
 
 def _draw_points(
-    axes: Axes, places: list[Any], rows: list[Row], name: str, look: dict[str, Any]
+    axes: Axes, places: list[Any], rows: list[Row], name: str, pen: dict[str, Any]
 ) -> None:
     """A curve with its intervals: a band, or a bar where one point leaves a band no width."""
     value, low, high = (
         np.array([row[name + end] for row in rows], float) for end in ("", "_low", "_high")
     )
-    (line,) = axes.plot(places, value, **look)
+    (line,) = axes.plot(places, value, **pen)
     lone = np.isfinite(value).sum() == 1
-    if "marker" not in look:
+    if "marker" not in pen:
         line.set(marker="_" if lone else "", markersize=16)
     elif lone:
-        axes.vlines(places, low, high, look["color"], look["linestyle"], linewidth=1.2)
+        axes.vlines(places, low, high, pen["color"], pen["linestyle"], linewidth=1.2)
     else:
-        axes.fill_between(places, low, high, color=look["color"], alpha=0.15, linewidth=0)
+        axes.fill_between(places, low, high, color=pen["color"], alpha=0.15, linewidth=0)
 
 
 def _is_modes(metric: Metric) -> bool:

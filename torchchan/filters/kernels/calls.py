@@ -20,7 +20,7 @@ _WORTH_NARROWING = 10_000_000
 _AXES = "T.", "TM..", "TM.", "TM..", "TM..", "M.", "M.."
 
 
-class _Layout:
+class _SeriesLayout:
     """Lays out one problem's tensors as the kernels' series."""
 
     def __init__(self, problem: Problem) -> None:
@@ -67,7 +67,7 @@ class _Layout:
 
 def run(problem: Problem, smooth: bool) -> FilterResult | None:
     """What ``recursion.run`` returns for a problem that is not empty; None if θ is infeasible."""
-    layout = _Layout(problem)
+    layout = _SeriesLayout(problem)
     length, (count, size) = layout.length, problem.start.modes.mean.shape[-2:]
     outputs = [
         layout.write(length, size, timed=True, is_complex=True),
@@ -102,7 +102,7 @@ def run(problem: Problem, smooth: bool) -> FilterResult | None:
 
 def differentiate(problem: Problem, given: list[Tensor], wanted: list[bool]) -> list[Tensor]:
     """What ``operators.kalman_adjoint`` returns."""
-    layout = _Layout(problem)
+    layout = _SeriesLayout(problem)
     seeds = tuple(map(layout.read, given, ("T.", "T.", "T", "M.", "M..")))
     found, series = [], [layout.absent] * len(wanted)
     for index, source in enumerate(layout.tensors):

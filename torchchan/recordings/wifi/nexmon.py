@@ -35,7 +35,7 @@ EDGE = {64: 28, 128: 58, 256: 122}  # The outermost tone of an 802.11n or ac fra
 LONGEST_RECORD = 2**18
 
 
-class Report(NamedTuple):
+class CSIReport(NamedTuple):
     """The channel of one frame at one core and stream."""
 
     microseconds: float
@@ -58,7 +58,7 @@ def read(data: bytes, variable: str | None) -> Contents:
         raise ValueError("it is a packet capture, but holds no whole packet of Nexmon CSI")
     chip = _chip(reports, notes)
 
-    frames: list[tuple[Report, dict[tuple[int, int], np.ndarray]]] = []
+    frames: list[tuple[CSIReport, dict[tuple[int, int], np.ndarray]]] = []
     for report, csi in zip(reports, _decode(reports, chip), strict=True):
         place = (report.core, report.stream)
         if not frames or place in frames[-1][1] or report[1:3] != frames[-1][0][1:3]:
@@ -101,7 +101,7 @@ def from_export(contents: Contents) -> Contents:
     return _with_tones(assemble(contents.format, packets, None, notes)[1])
 
 
-def _reports(data: bytes, notes: list[str]) -> Iterator[Report]:
+def _reports(data: bytes, notes: list[str]) -> Iterator[CSIReport]:
     order, ticks = CAPTURES[data[:4]]
     offset = UDP_PAYLOAD.get(struct.unpack(order + "I", data[20:24].ljust(4))[0], 42)
     start = 24
@@ -130,10 +130,10 @@ def _reports(data: bytes, notes: list[str]) -> Iterator[Report]:
         place = chain[0] | chain[1]  # Its byte order differs between chips.
         words = payload[HEADER.size : HEADER.size + 4 * bins]
         clock = seconds * 1e6 + fraction / ticks
-        yield Report(clock, link, sequence, place & 7, place >> 3 & 7, chip, words)
+        yield CSIReport(clock, link, sequence, place & 7, place >> 3 & 7, chip, words)
 
 
-def _decode(reports: list[Report], chip: str) -> Iterator[np.ndarray]:
+def _decode(reports: list[CSIReport], chip: str) -> Iterator[np.ndarray]:
     csiread = require("csiread", "Nexmon captures")
     decoders = {4 * bins: csiread.Nexmon(None, chip, bins * 20 // 64, False) for bins in EDGE}
     for report in reports:
@@ -142,7 +142,7 @@ def _decode(reports: list[Report], chip: str) -> Iterator[np.ndarray]:
         yield decoder.csi[0].astype(np.complex64)
 
 
-def _chip(reports: list[Report], notes: list[str]) -> str:
+def _chip(reports: list[CSIReport], notes: list[str]) -> str:
     """The chip that the packets name, or else the one whose packing gives a smooth channel."""
     code = Counter(report.chip for report in reports).most_common(1)[0][0]
     if code in CHIPS:

@@ -22,7 +22,7 @@ from torchchan.trackers.interface import (
 )
 
 
-class _Told(nn.Module):
+class _GenieAided(nn.Module):
     def __init__(
         self,
         doppler: float,
@@ -61,7 +61,7 @@ def _information(basis: Tensor, precision: Tensor) -> Tensor:
     return torch.tensordot(precision.to(basis.dtype), products, 1)
 
 
-class LMMSETracker(_Told):
+class LMMSETracker(_GenieAided):
     """The linear MMSE estimate from the newest symbol that has pilots.
 
     Args:
@@ -112,7 +112,7 @@ class LMMSETracker(_Told):
         )
 
 
-class KalmanTracker(_Told):
+class KalmanTracker(_GenieAided):
     """One Kalman filter over all modes of a known profile, with poles tuned to the Doppler.
 
     With ``theta`` above 0 it is the H∞ filter.

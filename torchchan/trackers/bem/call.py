@@ -32,7 +32,7 @@ class ExpansionEstimate(Estimate):
     theta_load: Tensor | None = None
 
 
-class Cells(NamedTuple):
+class SymbolCells(NamedTuple):
     """Cells ``[items, ..., subcarriers]``, in double precision.
 
     Attributes:
@@ -78,14 +78,14 @@ class Call:
                 ) from None
         self.items = self.shape[:-2].numel()
         parts = torch.where(present, received, math.nan).to(known.dtype), known, unknown
-        self.cells = Cells(
+        self.cells = SymbolCells(
             *(x.expand(self.shape).reshape(self.items, *self.shape[-2:]) for x in parts)
         )
         self._fields: dict[str, list[Tensor]] = defaultdict(list)
 
-    def __iter__(self) -> Iterator[Cells]:
+    def __iter__(self) -> Iterator[SymbolCells]:
         if self.shape.numel():
-            yield from map(Cells, *(part.unbind(1) for part in self.cells))
+            yield from map(SymbolCells, *(part.unbind(1) for part in self.cells))
 
     def record(
         self, expansion: Expansion, foreseen: Gaussian, belief: Gaussian, **fields: Tensor

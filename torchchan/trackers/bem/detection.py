@@ -9,12 +9,12 @@ from torch import Tensor
 from torchchan.filters import Gaussian
 from torchchan.ofdm.equalizers import equalize_ici
 from torchchan.ofdm.posterior import symbol_posterior
-from torchchan.trackers.bem.call import Cells
+from torchchan.trackers.bem.call import SymbolCells
 from torchchan.trackers.bem.model import Expansion, leakage
 
 
 @torch.no_grad()
-def equalized(cells: Cells, ici: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def equalized(cells: SymbolCells, ici: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Unbiased symbols and their error variance, ``[items, subcarriers]``.
 
     ``noise`` is each cell's, with the channel's error counted in.
@@ -56,14 +56,19 @@ class Guess(NamedTuple):
     spill: Tensor
 
     @classmethod
-    def of_pilots(cls, cells: Cells, expansion: Expansion) -> "Guess":
+    def of_pilots(cls, cells: SymbolCells, expansion: Expansion) -> "Guess":
         """Leave the data cells out. Their leakage into the others is the caller's to add."""
         y = torch.where(cells.data, math.nan, cells.received)
         return cls(cells.known, y, expansion.regressors(cells.known), torch.zeros_like(y.real))
 
     @classmethod
     def soft(
-        cls, cells: Cells, expansion: Expansion, belief: Gaussian, noise: Tensor, points: Tensor
+        cls,
+        cells: SymbolCells,
+        expansion: Expansion,
+        belief: Gaussian,
+        noise: Tensor,
+        points: Tensor,
     ) -> "Guess":
         """Equalise with ``belief``, on an orthonormal basis whose first term is constant."""
         with torch.no_grad():

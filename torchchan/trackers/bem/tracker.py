@@ -14,7 +14,7 @@ from torchchan.ofdm.constellation import points
 from torchchan.ofdm.modem import Modem
 from torchchan.statistics.running import DelayGrid, RunningProfile, Snapshot
 from torchchan.trackers.bem import bank
-from torchchan.trackers.bem.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.bem.call import Call, ExpansionEstimate, SymbolCells
 from torchchan.trackers.bem.detection import Guess, interference
 from torchchan.trackers.bem.model import Expansion, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
@@ -105,7 +105,7 @@ class ICITracker(nn.Module):
             profile = profile.screened(grid, power)
             heard = (power > 0) & ~profile.is_impulse(power)
             kept = torch.where(heard[:, None], cells.received, math.nan)
-            cells = Cells(kept, cells.known, cells.data & heard[:, None])
+            cells = SymbolCells(kept, cells.known, cells.data & heard[:, None])
             earlier = axes * (profile.age > 0)[:, None, None]
             axes, energy = profile.modes(grid)
             expansion = Expansion(basis, grid.space @ axes)
@@ -131,7 +131,7 @@ class ICITracker(nn.Module):
         )
 
     def _take(
-        self, cells: Cells, expansion: Expansion, foreseen: Mixture, noise: Tensor
+        self, cells: SymbolCells, expansion: Expansion, foreseen: Mixture, noise: Tensor
     ) -> tuple[Mixture, Guess]:
         """The belief after one symbol, and the guess at what was sent that it rests on."""
         noise, undecided = noise[:, None], bool(cells.data.any())
@@ -152,7 +152,7 @@ class ICITracker(nn.Module):
 
 @torch.no_grad()
 def _snapshot(
-    cells: Cells, expansion: Expansion, belief: Gaussian, guess: Guess, noise: Tensor
+    cells: SymbolCells, expansion: Expansion, belief: Gaussian, guess: Guess, noise: Tensor
 ) -> Snapshot:
     """What the residual of one symbol says about the channel and the noise."""
     present = cells.received.isfinite()

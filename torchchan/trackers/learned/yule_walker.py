@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian, KalmanFilter
-from torchchan.trackers.baselines.genie import _Told
+from torchchan.trackers.baselines.genie import _GenieAided
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 
 # Without this loading the equations are singular at a Doppler of 0.
 _LOADING = 1e-9
 
 
-class YuleWalkerTracker(_Told):
+class YuleWalkerTracker(_GenieAided):
     """A Kalman filter on the AR(2) model that matches the Jakes correlation at lags 1 and 2.
 
     The arguments are those of ``LMMSETracker``.

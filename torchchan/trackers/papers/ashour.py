@@ -15,7 +15,7 @@ from torchchan.models.delay_profile import told_noise
 from torchchan.ofdm import Constellation
 from torchchan.ofdm.modem import Modem
 from torchchan.trackers.bem import bank
-from torchchan.trackers.bem.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.bem.call import Call, ExpansionEstimate, SymbolCells
 from torchchan.trackers.bem.detection import equalized
 from torchchan.trackers.bem.model import Expansion, leakage, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
@@ -161,7 +161,7 @@ class AshourTracker(nn.Module):
         )
 
     @torch.no_grad()
-    def _decide(self, cells: Cells, expansion: Expansion, belief: Gaussian) -> Tensor:
+    def _decide(self, cells: SymbolCells, expansion: Expansion, belief: Gaussian) -> Tensor:
         ici = leakage(expansion.basis, expansion.coefficients(belief.mean), self._reach)
         noise = self.noise_variance + expansion.channel(belief)[1]
         return self.constellation.decide(equalized(cells, ici, noise)[0])

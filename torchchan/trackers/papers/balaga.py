@@ -44,7 +44,7 @@ class DualEstimate(DirectedEstimate):
     process_variance: Tensor | None = None
 
 
-class _Steps(NamedTuple):
+class _TapFilter(NamedTuple):
     """A filter on the taps: its first belief, the taps' Gaussian in a belief, and its two steps."""
 
     start: Any
@@ -95,7 +95,7 @@ class _PrefixTracker(nn.Module):
         known: Tensor,
         state: State | None,
         samples: Tensor | None,
-        steps: Callable[[Tensor], _Steps],
+        steps: Callable[[Tensor], _TapFilter],
         fields: Callable[[Any], tuple[Tensor, ...]] = lambda belief: (),
     ) -> tuple[dict[str, Any], list[tuple[Tensor, ...]]]:
         """The fields of a ``DirectedEstimate``, and ``fields`` of the belief after each symbol."""
@@ -229,7 +229,7 @@ class BalagaTracker(_PrefixTracker):
         """
         return DirectedEstimate(**self._track(received, known, state, samples, self._steps)[0])
 
-    def _steps(self, cells: Tensor) -> _Steps:
+    def _steps(self, cells: Tensor) -> _TapFilter:
         model = self.filter
         F, Q = (
             per_signal(part().to(cells), self.taps)
@@ -243,7 +243,9 @@ class BalagaTracker(_PrefixTracker):
             return bounded_update(predicted, y, H, noise, theta)[0]
 
         start = Gaussian(cells.new_zeros(len(F)), self.power * torch.eye(len(F)).to(cells))
-        return _Steps(start, lambda belief: belief, lambda belief: predict(belief, F, Q), update)
+        return _TapFilter(
+            start, lambda belief: belief, lambda belief: predict(belief, F, Q), update
+        )
 
 
 class BalagaDualTracker(_PrefixTracker):
@@ -307,14 +309,14 @@ class BalagaDualTracker(_PrefixTracker):
             noise_variance=over_time(noise, received.real),
         )
 
-    def _steps(self, cells: Tensor) -> _Steps:
+    def _steps(self, cells: Tensor) -> _TapFilter:
         dual, told = self.filter, self.noise_variance
         noise = None if told is None else cells.real.new_tensor(told)
         start = dual.initial_state(cells.shape[:-2], self.taps, cells.device)
         if self.predictive:
             # The first decisions need a prediction that holds the channel, not one that fades it.
             start.coefficients.mean[..., 0] = -1
-        return _Steps(
+        return _TapFilter(
             start,
             lambda belief: belief.signal,
             dual.predict,

@@ -17,7 +17,7 @@ from torchchan.models.bases import band_window, exponential_basis, orthonormal, 
 from torchchan.models.delay_profile import told_noise
 from torchchan.ofdm.modem import Modem
 from torchchan.trackers.bem import bank
-from torchchan.trackers.bem.call import Call, Cells, ExpansionEstimate
+from torchchan.trackers.bem.call import Call, ExpansionEstimate, SymbolCells
 from torchchan.trackers.bem.model import Expansion, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
 
@@ -187,7 +187,7 @@ class BanelliTracker(nn.Module):
                 "pilot; in a simulation, set link=fdkd"
             )
 
-    def _around_pilots(self, cells: Cells, expansion: Expansion) -> tuple[Tensor, Tensor]:
+    def _around_pilots(self, cells: SymbolCells, expansion: Expansion) -> tuple[Tensor, Tensor]:
         """The windowed cells within ``band`` of a pilot, and their regressors, both whitened."""
         window, subcarriers = self._window.to(cells.known.device), self.subcarriers
         missing = ~cells.received.isfinite()
