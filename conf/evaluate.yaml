@@ -29,6 +29,8 @@ tones: null              # its subcarrier indices, if uneven
 align: null              # whether each symbol has its own gain, phase and timing
 parts: null              # how real numbers form complex ones: pairs, halves or real
 decimal: null            # a text table's decimal mark, if in doubt: point or comma
+symbol_period: null      # in seconds, for findings in hertz
+prefix_ratio: null       # the prefix over the FFT size, for the clock offset in ppm
 
 merge: null              # the output_dir of a sweep to join into one report
 only: null               # the studies to run; all if null

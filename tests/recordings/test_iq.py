@@ -73,6 +73,7 @@ def test_timing_and_carrier_offset_are_found(tmp_path, name, delay, offset):
         frame.known[..., :140, frame.used].expand_as(recording.known[..., :140, :]),
     )
     assert recording.symbol_period == pytest.approx(link.modem.length / 1e6)
+    assert recording.prefix_ratio == link.modem.prefix / link.modem.subcarriers
 
 
 def test_a_recording_may_start_within_the_stream(tmp_path):

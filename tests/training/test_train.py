@@ -100,6 +100,13 @@ def test_training_never_sees_the_later_part_of_a_file(tmp_path):
     assert scored.tolist() == list(range(81, 101))
 
 
+def test_training_never_sees_hidden_cells(tmp_path):
+    np.savez(file := tmp_path / "h.npz", h=np.ones((200, 4), np.complex64), hidden=[0, 0, 1, 0])
+    inputs = build_frames(composed(f"data={file}", "symbols=30")).training_batch(0, 0)["inputs"]
+    assert inputs["received"][..., 2].isnan().all() and not inputs["known"][..., 2].any()
+    assert inputs["known"][..., 1].all()
+
+
 def test_a_filter_recovers_from_a_wrong_model_and_stays_marked_as_told(command, tmp_path):
     wrong = ["estimator=kalman", "estimator.doppler=0.0003", "learning_rate=0.4", "snr=10"]
     assert command(*wrong, *LINK, *SMALL[1:3], "symbols=24", "trainer.max_steps=12")[0] == 0

@@ -13,6 +13,7 @@ from torchchan.cli.arguments import with_path_quoted
 from torchchan.cli.errors import explain, short_errors, without_preamble
 
 _OF_RECORDINGS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
+_OF_TIMING = ("symbol_period", "prefix_ratio")
 _OF_SIMULATIONS = ("snr", "symbols", "runs", "batch", "stop", "channel", "experiment")
 
 
@@ -68,7 +69,7 @@ def _check_keys(config: DictConfig) -> None:
         return
     if {"snr", "link.snr"} <= given:
         warnings.warn("link.snr= takes the place of snr=", stacklevel=1)
-    for key in _OF_RECORDINGS:
+    for key in _OF_RECORDINGS + _OF_TIMING:
         if key in given and config[key] is not None:
             raise ValueError(f"{key}= describes a recording, so it needs data=FILE")
     if "${estimator" not in str(OmegaConf.to_container(config)):

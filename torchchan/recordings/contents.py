@@ -11,6 +11,7 @@ import numpy as np
 SIZE_LIMIT = 8 * 2**30
 TEXT_LIMIT = 2**30
 SUBCARRIER_LIMIT = 2**15
+MASKS = ("hidden", "scored")
 
 
 @dataclass
@@ -20,6 +21,8 @@ class Contents:
     Attributes:
         format: The format's name.
         received: Received cells or, without ``known``, noisy channel estimates.
+        hidden: A mask of the cells to keep from the tracker.
+        scored: A mask of the cells that count in the scores.
         axes: The axes' names, where the format fixes them.
         tones: The subcarrier index of each position on the frequency axis.
         used: Which of those positions carry a signal.
@@ -33,6 +36,8 @@ class Contents:
     known: np.ndarray | None = None
     sent: np.ndarray | None = None
     channel: np.ndarray | None = None
+    hidden: np.ndarray | None = None
+    scored: np.ndarray | None = None
     axes: Sequence[str] | None = None
     tones: np.ndarray | None = None
     used: np.ndarray | None = None
@@ -40,6 +45,7 @@ class Contents:
     kept: np.ndarray | None = None
     align: bool = False
     symbol_period: float | None = None
+    prefix_ratio: float | None = None
     notes: list[str] = field(default_factory=list)
 
 

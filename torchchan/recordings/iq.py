@@ -61,6 +61,7 @@ def read(path: Path, link: Link | None) -> Contents:
         tones=np.arange(grid.subcarriers) - grid.subcarriers // 2,
         used=grid.used.numpy(),
         symbol_period=modem.length / rate if rate else None,
+        prefix_ratio=modem.prefix / modem.subcarriers,
         notes=[
             f"Symbol {number} of the link starts at sample {start:,} of {len(samples[0]):,}.",
             f"Took out a carrier offset of {offset:+.4f} subcarriers{hertz}.",

@@ -5,9 +5,12 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from torchchan.checks import number
 from torchchan.ofdm import Link
 from torchchan.recordings import containers, iq, matlab, variables
 from torchchan.recordings.contents import SIZE_LIMIT, Contents
@@ -43,6 +46,8 @@ def read(
     parts: str | None = None,
     decimal: str | None = None,
     link: Link | None = None,
+    symbol_period: float | None = None,
+    prefix_ratio: float | None = None,
 ) -> Recording:
     """Read a recording from a NumPy, MATLAB, HDF5, PyTorch, text, Wi-Fi log or SigMF file.
 
@@ -58,11 +63,14 @@ def read(
             or ``tap``. By default ``[batch..., time, subcarrier]``.
         tones: The subcarrier index of each position on the frequency axis, in any order, or
             ``"fft"`` for 0, 1, ..., −2, −1.
-        align: Whether each symbol has its own gain, phase and timing. By default only in logs.
+        align: Whether each symbol has its own gain, phase and timing. By default in logs, and in
+            channel estimates whose phase is random from symbol to symbol.
         parts: How real numbers along the last axis form complex ones: ``"pairs"``, ``"halves"``
             or ``"real"``.
         decimal: A text table's decimal mark, ``"point"`` or ``"comma"``, where it could be either.
         link: The link that sent the raw IQ samples of a SigMF recording.
+        symbol_period: In seconds, prefix included. It gives Doppler and carrier offset in hertz.
+        prefix_ratio: The prefix over the FFT size. It gives the clock offset in ppm.
 
     Raises:
         ValueError: The file is absent, damaged, too large or ambiguous. The message names the
@@ -86,14 +94,19 @@ def read(
     if isinstance(tones, int | float):
         raise TypeError(f"tones= must be a list of subcarrier indices or fft, got {tones!r}")
     variable, known = (None if name is None else str(name) for name in (variable, known))
+    timing: dict[str, Any] = {}
+    if symbol_period is not None:
+        timing["symbol_period"] = number("symbol_period", symbol_period, 1e-12)
+    if prefix_ratio is not None:
+        timing["prefix_ratio"] = number("prefix_ratio", prefix_ratio, 0, 8)
     with _opening(path) as file:
         if file.suffix in iq.SUFFIXES:
             _refuse_known(known)
-            return arrange(iq.read(file, link), axes, tones, align)
-        contents = _contents(
-            file, variable, known, parts, decimal, as_stored=axes is not None or tones is not None
-        )
-        return arrange(contents, axes, tones, align)
+            contents = iq.read(file, link)
+        else:
+            as_stored = axes is not None or tones is not None
+            contents = _contents(file, variable, known, parts, decimal, as_stored)
+        return arrange(replace(contents, **timing), axes, tones, align)
 
 
 @contextmanager

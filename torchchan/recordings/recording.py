@@ -1,13 +1,14 @@
 """A file's arrays in the trackers' axis order, and the way back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchchan.recordings.contents import SUBCARRIER_LIMIT, Contents, check_size, spell
+from torchchan.recordings.alignment import has_own_offsets
+from torchchan.recordings.contents import MASKS, SUBCARRIER_LIMIT, Contents, check_size, spell
 
 RANK = {"batch": 0, "antenna": 1, "time": 2, "subcarrier": 3, "tap": 3}
 JUMP_SYMBOLS = 4096
@@ -80,9 +81,13 @@ class Recording:
         antenna_axes: How many of the axes before the symbols are antennas.
         tones: The subcarriers' indices, or ``None`` if they are consecutive.
         align: Whether each symbol has its own gain, phase and timing offset.
-        symbol_period: In seconds, if the file gives it.
+        symbol_period: In seconds, if the file or the caller gives it.
         format: The name of the file's format.
         notes: Sentences that say what was read and how each axis was taken.
+        hidden: The cells to keep from a tracker and to score it on, if the file has such a mask.
+            ``received`` and ``known`` still hold them.
+        scored: The cells that count in the scores, if the file has such a mask.
+        prefix_ratio: The prefix over the FFT size, if the link or the caller gives it.
     """
 
     received: Tensor
@@ -96,6 +101,9 @@ class Recording:
     format: str
     notes: tuple[str, ...]
     _layout: FileLayout = field(repr=False)
+    hidden: Tensor | None = None
+    scored: Tensor | None = None
+    prefix_ratio: float | None = None
 
     def restore(self, estimate: Tensor) -> np.ndarray:
         """Return a grid of ``received``'s shape in the file's own shape and axis order.
@@ -120,6 +128,7 @@ def arrange(
     values, notes = contents.received, list(contents.notes)
     if values.size == 0 or values.ndim == 0:
         raise ValueError(f"the array is empty or a single number: shape {spell(values.shape)}")
+    undecided = align is None and not contents.align and contents.known is None
     align = contents.align if align is None else align
     names = _axis_names(contents, axes, notes)
     padded = values.shape if 3 in map(RANK.get, names) else (*values.shape, 1)
@@ -132,6 +141,8 @@ def arrange(
     taps = "tap" in names
     if taps and (contents.known is not None or tones is not None):
         raise ValueError("delay taps go with neither 'known' nor tones=, which are for subcarriers")
+    if taps and any(getattr(contents, role) is not None for role in MASKS):
+        raise ValueError("delay taps go with neither 'hidden' nor 'scored', which mark subcarriers")
 
     # What a format says about its rows and columns holds only while they keep their meaning.
     upright = names[0] == (contents.axes or ["time"])[0] and not taps
@@ -142,15 +153,22 @@ def arrange(
     slots = contents.slots if names[0] == "time" else None
     layout = FileLayout(values.shape, padded, order, taps, columns, slots, contents.kept)
     received = layout.to_grid(values)
+    if undecided and has_own_offsets(received, indices):
+        note = (
+            "Its phase is random from symbol to symbol, so it is aligned; align=false stops that."
+        )
+        return arrange(replace(contents, notes=[*contents.notes, note]), axes, tones, True)
     grids = {
         role: layout.to_grid(_broadcastable(role, array, values, names))
-        for role in ("known", "sent", "channel")
+        for role in ("known", "sent", "channel", *MASKS)
         if (array := getattr(contents, role)) is not None
     }
     if "known" not in grids:
         _mark_blanks(received, notes)
     known = grids.get("known", received.new_ones(()).expand(received.shape))
     _check_pilots(received, known)
+    hidden, scored = (grids[role] == 1 if role in grids else None for role in MASKS)
+    _check_masks(received, known, hidden, scored, notes)
 
     taken = ", ".join(f"{size} {name}" for size, name in zip(values.shape, names, strict=False))
     notes.insert(0, f"Read {contents.format}; axes: {taken}.")
@@ -166,6 +184,9 @@ def arrange(
         format=contents.format,
         notes=tuple(notes),
         _layout=layout,
+        hidden=hidden,
+        scored=scored,
+        prefix_ratio=contents.prefix_ratio,
     )
 
 
@@ -188,6 +209,9 @@ def _axis_names(contents: Contents, axes: Sequence[str] | None, notes: list[str]
         return ["time"]
     if contents.known is None and (shape[-2] == 1 or (len(shape) > 2 and min(shape[-2:]) <= 4)):
         example = ["time", "subcarrier", *["antenna"] * (len(shape) - 2)]
+        if _is_csi(contents.received):
+            notes.append("It looks like a CSI log; if its axes mean something else, give axes=.")
+            return example
         example = example[::-1] if len(shape) == 2 else example
         raise ValueError(
             f"shape {spell(shape)} does not look like [..., time, subcarrier]. Name its axes from "
@@ -198,6 +222,13 @@ def _axis_names(contents: Contents, axes: Sequence[str] | None, notes: list[str]
     if len(shape) > 2:
         notes.append("If the axes mean something else, such as antennas, name them with axes=.")
     return ["batch"] * (len(shape) - 2) + ["time", "subcarrier"]
+
+
+def _is_csi(values: np.ndarray) -> bool:
+    """Whether this is ``[packets, tones, antennas...]``, by each packet's having its own phase."""
+    if values.ndim < 3 or max(values.shape[2:]) > 4:
+        return False
+    return has_own_offsets(torch.from_numpy(values).movedim((0, 1), (-2, -1)))
 
 
 def _columns(
@@ -273,6 +304,22 @@ def _check_pilots(received: Tensor, known: Tensor) -> None:
     if not has_pilots:
         raise ValueError("there are no pilots: 'known' is 0 everywhere")
     raise ValueError("there is nothing to track: every pilot or estimate is missing or 0")
+
+
+def _check_masks(
+    received: Tensor, known: Tensor, hidden: Tensor | None, scored: Tensor | None, notes: list[str]
+) -> None:
+    if hidden is not None:
+        pilots = (known != 0) & known.isfinite() & received.isfinite()
+        total, withheld = int(pilots.count_nonzero()), int((pilots & hidden).count_nonzero())
+        if withheld == total:
+            raise ValueError("'hidden' covers every pilot, which leaves nothing to track")
+        notes.append(
+            f"The cells in 'hidden', with {withheld:,} of the {total:,} pilots, are kept from "
+            "the tracker, for scoring."
+        )
+    if scored is not None and not scored.any():
+        raise ValueError("'scored' marks no cell")
 
 
 def _separate_jumping_antennas(

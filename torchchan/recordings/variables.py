@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from torchchan.recordings.containers import Catalogue, Stored, part_fields
-from torchchan.recordings.contents import Contents, check_size, quote, spell
+from torchchan.recordings.contents import MASKS, Contents, check_size, quote, spell
 
 PARTS = ("pairs", "halves", "real")
 LISTED = 12
@@ -30,8 +30,9 @@ def choose(
         for role in ("received", "known", "sent", "channel")
         if group + dot + role in catalogue and role != leaf
     }
-    if leaf in ("known", "sent", "channel") or "received" in beside:
-        beside = {}  # They describe another array than the one that was asked for.
+    masks = {role: group + dot + role for role in MASKS if group + dot + role in catalogue}
+    if leaf in ("known", "sent", "channel", *MASKS) or "received" in beside:
+        beside, masks = {}, {}  # They describe another array than the one that was asked for.
     if pilots is not None:
         beside["known"] = pilots
     if "known" not in beside:
@@ -50,6 +51,10 @@ def choose(
         # Pilots may well be real, so they are split into parts only if their shape says so.
         split = not catalogue[name].is_complex and values.shape[-1:] == catalogue[name].shape[-1:]
         setattr(contents, role, make_complex(quote(other), values, parts if split else "real"))
+    for role, other in masks.items():
+        # A single number of that name is some setting, and no mask.
+        if other != pilots and math.prod(catalogue[other].shape) > 1:
+            setattr(contents, role, _mask(other, catalogue[other]))
     if "known" in beside:
         contents.notes.append(f"Took {quote(name)} with the pilots in {quote(beside['known'])}.")
         if catalogue[beside["known"]].dtype == bool:
@@ -166,6 +171,15 @@ def _load(name: str, stored: Stored) -> np.ndarray:
     if not stored.is_complex and stored.dtype.kind not in "biuf":
         raise ValueError(f"{quote(name)} holds {quote(str(stored.dtype))}, not numbers")
     return np.asarray(stored.load())
+
+
+def _mask(name: str, stored: Stored) -> np.ndarray:
+    values = _load(name, stored)
+    if part_fields(values.dtype) or not ((values == 0) | (values == 1)).all():
+        raise ValueError(
+            f"{quote(name)} must be a mask of the cells, with only true and false or 1 and 0"
+        )
+    return values != 0
 
 
 def _list(catalogue: Catalogue) -> str:

@@ -20,6 +20,7 @@ _SCORES = {
     "prediction_error": "One-step prediction\nerror (dB)",
     "nmse": "NMSE against\n'channel' (dB)",
     "data_error": "Misfit of\n'sent' data (dB)",
+    "hidden_error": "Misfit of\n'hidden' cells (dB)",
 }
 
 

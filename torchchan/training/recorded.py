@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchchan.checks import number, whole
 from torchchan.evaluation.recorded.report import read_configured
+from torchchan.evaluation.recorded.scores import visible
 from torchchan.filters.steps import abs_squared
 from torchchan.trackers import IMMTracker
 from torchchan.trackers.interface import pilot_cells
@@ -49,7 +50,8 @@ class RecordedFrames(Frames):
             wide = grid.new_full((*grid.shape[:-1], int(places[-1]) + 1), missing)
             return wide.index_copy(-1, places, grid)
 
-        cells = {"received": even(recording.received, 0), "known": even(recording.known, 0)}
+        received, known = visible(recording, slice(None), slice(None))
+        cells = {"received": even(received, 0), "known": even(known, 0)}
         self.all: Batch = {"inputs": cells}
         if recording.channel is not None:
             self.all["channel"] = even(recording.channel, torch.nan)

@@ -36,5 +36,7 @@ template: |
     align=true        with data: each symbol has its own gain, phase and timing
     parts=pairs       with data: real numbers as complex ones; or halves, or real
     decimal=comma     with data: a text table's decimal mark, if in doubt; or point
+    symbol_period=T   with data: in seconds, for findings in hertz
+    prefix_ratio=R    with data: the prefix over the FFT size, for the clock offset in ppm
 
   --cfg job prints every key with its value. --hydra-help lists Hydra's own flags.

@@ -1,7 +1,6 @@
 import json
 import resource
 import signal
-import sys
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ import scipy.io
 import torch
 
 from torchchan.channels import FadingChannel
-from torchchan.cli.evaluate import main
 from torchchan.evaluation.recorded import report
 from torchchan.evaluation.recorded import tracking as recording_tracking
 from torchchan.evaluation.recorded.scores import hold_row, with_offsets
@@ -31,26 +29,6 @@ def noisy(*shape):
     return (1 + NOISE**0.5 * draw(*shape)).astype(np.complex64)
 
 
-@pytest.fixture
-def command(monkeypatch, tmp_path, capsys):
-    """Run in ``tmp_path`` without figures, and return the exit status and what was printed."""
-
-    def run(*arguments, figures=False):
-        with monkeypatch.context() as patch:
-            patch.setattr(sys, "argv", ["evaluate", "output_dir=out", *arguments])
-            for name in () if figures else ("draw_channel", "draw_doppler"):
-                patch.setattr(report, name, lambda *_: None)
-            try:
-                main()
-            except SystemExit as stop:
-                return stop.code, "".join(capsys.readouterr())
-        return 0, "".join(capsys.readouterr())
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-    return run
-
-
 def rows(folder):
     found = json.loads((folder / "out" / "results.json").read_text())["rows"]
     return {row["estimator"]: row for row in found}
@@ -67,7 +45,7 @@ def test_mat_gets_its_own_layout_back_with_figures(command, tmp_path):
     status, text = command("estimator=ls", "tones=[-9,-5,-4,-1,1,2,6,7]", *options, figures=True)
     assert status == 0
     assert "8 subcarrier, 2 antenna, 50 time" in text
-    assert {path.name for path in (tmp_path / "out").iterdir()} == set(report.OUTPUTS)
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*report.OUTPUTS} - {"noise.png"}
     assert np.allclose(np.load("out/estimate.npy"), values, atol=1e-6)
     assert np.array_equal(
         scipy.io.loadmat("out/estimate.mat")["estimate"], np.load("out/estimate.npy")

@@ -1,4 +1,4 @@
-"""The pictures of a tracked recording. Those of the grid show its first antenna or batch item."""
+"""The pictures of a tracked recording. Those of the channel show the first antenna or item."""
 
 import math
 from pathlib import Path
@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from scipy.signal import get_window
 from torch import Tensor
 
+from torchchan.evaluation.recorded.findings import FLOOR_QUANTILE, Findings, NoiseMap
 from torchchan.evaluation.recorded.scores import Scores, hold, with_offsets
 from torchchan.recordings import Recording
 from torchchan.reporting import style
@@ -20,6 +21,8 @@ from torchchan.trackers.interface import pilot_cells
 SHOWN_SYMBOLS = 400
 SPECTRUM_SYMBOLS = 1024
 TRACE_POINTS = 150
+NOISE_ROWS = 400
+LEAST_NOISE_SPAN_DB = 12
 
 
 def draw_channel(
@@ -104,6 +107,55 @@ def draw_doppler(
             _draw_found(panels[1], scores, scale, unit)
             if entries := _entries(panels[1]):
                 style.legend_below(canvas, entries)
+
+
+def draw_noise(path: Path, name: str, findings: Findings, noise: NoiseMap) -> None:
+    """The noise level over time and frequency, with the interfered tones and the jumps marked."""
+    levels, tones = noise.levels()[:, noise.observed].numpy(), noise.tones[noise.observed].numpy()
+    floor = np.median(np.nanquantile(levels[np.isfinite(levels).any(1)], FLOOR_QUANTILE, 1))
+    # A spur must not fall between two rows of pixels, so a row shows its strongest tone.
+    rows = np.arange(0, len(tones), -(-len(tones) // NOISE_ROWS))
+    level = _decibels(np.fmax.reduceat(levels, rows, 1) / floor)
+    mean = _decibels(noise.excess()[noise.observed])
+    times = np.minimum(np.arange(len(level) + 1) * noise.step, findings.symbols) - 0.5
+    # On a scale that shrank to fit, a clean recording's ripple would look like interference.
+    top = max(LEAST_NOISE_SPAN_DB, np.nanquantile(level, 0.999))
+    scale = Normalize(min(-3, np.nanquantile(level, 0.01)), top)
+    items = findings.recording.received.shape[:-2].numel()
+    note = f"Interference included. 0 dB is the usual floor, a variance of {floor:.3g}."
+    if items > 1:
+        note += f" The level is the mean over all {items} antennas or batch items."
+
+    with figure(path, 11, 5.6) as canvas:
+        style.headline(canvas, f"The noise level found in {name}", note)
+        picture, side = canvas.subplots(1, 2, sharey=True, width_ratios=(4, 1))
+        image = picture.pcolormesh(times, _edges(tones)[[*rows, -1]], level.T, norm=scale)
+        canvas.colorbar(image, ax=picture, label="Noise level (dB)", pad=0.015)
+        picture.set(xlabel="Symbol", ylabel="Subcarrier", ylim=_edges(tones)[[0, -1]])
+        picture.locator_params(integer=True, min_n_ticks=1)
+        picture.grid(False)
+
+        side.stairs(mean, _edges(tones), orientation="horizontal", baseline=None, color=INK)
+        side.set(
+            title=f"Mean from symbol {findings.first}", xlabel="Over each symbol's\nfloor (dB)"
+        )
+        side.set_xlim(-3, np.nanmax([LEAST_NOISE_SPAN_DB, *(mean + 2)]))
+        for band in noise.bands():
+            ends = band.first - 0.5, band.last + 0.5
+            side.axhspan(*ends, color=COLOURS[0], alpha=0.25, lw=1, label="Interfered tones")
+        if jumps := findings.jumps():
+            picture.plot(
+                jumps,
+                np.full(len(jumps), 1.02),
+                "v" if len(jumps) <= TRACE_POINTS / 2 else "|",
+                color=COLOURS[1],
+                transform=picture.get_xaxis_transform(),
+                clip_on=False,
+                label="Jump of gain, phase or timing",
+            )
+            picture.set_xlim(times[0], times[-1])
+        if entries := _entries(picture) | _entries(side):
+            style.legend_below(canvas, entries)
 
 
 def _shown(recording: Recording, single: str, pooled: str) -> str:

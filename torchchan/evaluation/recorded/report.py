@@ -18,8 +18,9 @@ from rich.text import Text
 
 from torchchan.configs import build
 from torchchan.evaluation.estimators import build_estimator
-from torchchan.evaluation.recorded.figures import draw_channel, draw_doppler
-from torchchan.evaluation.recorded.scores import Scores, hold_row, tracker_row
+from torchchan.evaluation.recorded.figures import draw_channel, draw_doppler, draw_noise
+from torchchan.evaluation.recorded.scores import ERRORS, Scores, hold_row, tracker_row
+from torchchan.evaluation.recorded.sentences import sentences
 from torchchan.evaluation.recorded.tracking import Tracking
 from torchchan.recordings import Recording, read
 from torchchan.recordings.iq import SUFFIXES as IQ_SUFFIXES
@@ -29,6 +30,7 @@ from torchchan.reporting.tables import scores_table
 from torchchan.trackers import LSTracker
 
 READER_KEYS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
+TIMING_KEYS = ("symbol_period", "prefix_ratio")
 # A prediction of 0 everywhere errs by 0 dB.
 _NO_BETTER_DB = -0.5
 OUTPUTS = (
@@ -36,6 +38,7 @@ OUTPUTS = (
     "estimate.mat",
     "channel.png",
     "doppler.png",
+    "noise.png",
     "results.csv",
     "results.json",
 )
@@ -45,7 +48,7 @@ def read_configured(config: DictConfig) -> Recording:
     """Read ``config.data`` with the config's options for it."""
     options: dict[str, Any] = {
         key: OmegaConf.to_object(value) if OmegaConf.is_config(value := config.get(key)) else value
-        for key in READER_KEYS
+        for key in READER_KEYS + TIMING_KEYS
     }
     if Path(str(config.data)).suffix in IQ_SUFFIXES:
         # The SNR only concerns a simulation, where it may be a list.
@@ -80,7 +83,7 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
             except ValueError as error:
                 raise ValueError(f"{config.data}: {label} cannot track it: {error}") from error
         rows = [tracker_row(label, told, scores, recording.symbol_period), hold_row(scores)]
-        has_truth = recording.sent is not None or recording.channel is not None
+        has_truth = any(getattr(recording, x) is not None for x in ("sent", "channel", "hidden"))
         if has_truth and not isinstance(tracking.tracker, LSTracker):
             baseline = Tracking(LSTracker()).run(recording, keep=False)[1]
             rows.append(tracker_row("LS", "", baseline, None))
@@ -92,11 +95,16 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
             write_mat(stage / "estimate.mat", "estimate", restored)
         draw_channel(stage / "channel.png", source.name, label, recording, estimate, scores)
         draw_doppler(stage / "doppler.png", source.name, recording, estimate, scores)
+        if (noise := scores.findings.noise) is not None:
+            draw_noise(stage / "noise.png", source.name, scores.findings, noise)
         summary = {"format": recording.format, "shape": restored.shape, "notes": notes}
-        results = write_results(stage, config, rows, recording=summary)
+        findings = scores.findings.details()
+        results = write_results(stage, config, rows, recording=summary, findings=findings)
         written = [name for name in OUTPUTS if (stage / name).exists()]
     _print_report(console, rows, scores, recording.align)
-    if (missed := rows[0]["prediction_error"]) is not None and missed > _NO_BETTER_DB:
+    # A channel may fade too fast to predict, and still be read and estimated well.
+    errors = [rows[0][key] for key in ERRORS if rows[0][key] is not None]
+    if rows[0]["prediction_error"] is not None and min(errors) > _NO_BETTER_DB:
         warnings.warn(
             f"{label} foresees next to nothing of {config.data}. Check that it was read as meant: "
             "received cells need their pilots' values in known=, and the axes may need axes=",
@@ -114,7 +122,12 @@ def _estimator(config: DictConfig, recording: Recording) -> tuple[str, str, Trac
     if "pilot_energy" in accepted and OmegaConf.is_interpolation(config.estimator, "pilot_energy"):
         config.estimator.pilot_energy = float(recording.known.abs().square().nanmean())
     estimator = build_estimator(config, **options)
-    if needs := sorted(set(estimator.inputs.values()) - {"received", "occupied", "known"}):
+    given = {"received", "occupied", "known"}
+    # A file marks its empty cells as missing, so a tracker can do without a mask of the data.
+    mask = inspect.signature(estimator.tracker.forward).parameters.get("data")
+    if mask is not None and mask.default is None:
+        given.add("data")
+    if needs := sorted(set(estimator.inputs.values()) - given):
         raise ValueError(
             f"{estimator.label} takes {', '.join(map(repr, needs))} from a simulation, so it "
             f"cannot track {config.data}; choose estimator=imm"
@@ -152,15 +165,14 @@ def _publish(stage: Path, output_dir: Path) -> None:
 
 def _print_report(console: Console, rows: list[Row], scores: Scores, aligned: bool) -> None:
     console.print(scores_table(rows))
-
-    found = rows[0]
-    if found["noise_variance"] is not None:
-        snr = "" if found["snr"] is None else f", an SNR of {found['snr']:.1f} dB"
-        console.print(f"Noise variance found: {found['noise_variance']:.3g}{snr}")
-    if found["doppler"] is not None:
-        hertz = "" if found["doppler_hz"] is None else f", or {found['doppler_hz']:.3g} Hz"
-        console.print(f"Doppler found: {found['doppler']:.3g} of the symbol rate{hertz}")
-    remarks = [f"Scored from symbol {scores.first} on. A prediction's error includes the noise."]
+    for line in sentences(rows[0], scores.findings):
+        console.print(line, soft_wrap=True)
+    remarks = [f"Scored from symbol {scores.first} on"]
+    if any(map(scores.is_marked, ERRORS)):
+        remarks[0] += ", or on the cells in 'scored' where a score has any"
+    remarks[0] += ". A prediction's error includes the noise."
     if aligned:
         remarks.append("Every prediction is first given the offsets that fit its symbol best.")
+        if scores.shared_axes < scores.recording.antenna_axes:
+            remarks.append("Antennas do not share them here, so each gets its own.")
     console.print(Text(" ".join(remarks), "dim"))

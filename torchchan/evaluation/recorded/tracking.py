@@ -1,12 +1,12 @@
 """Runs a tracker over a recording in chunks, so that its working memory stays flat."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from torchchan.evaluation.recorded.scores import Scores
+from torchchan.evaluation.recorded.scores import Scores, visible
 from torchchan.recordings import Recording
 from torchchan.trackers.interface import Estimate, State
 
@@ -37,43 +37,45 @@ class Tracking:
         keep: bool = True,
     ) -> tuple[Tensor, Scores]:
         """Return the estimate, shaped as ``received`` or empty unless ``keep``, and its scores."""
-        received, known = recording.received, recording.known
+        received = recording.received
         symbols, scores = received.shape[-2], Scores(recording)
         estimate = torch.empty_like(received) if keep else received.new_empty(0)
         # A tracker that takes no tones gets an even grid, on which the others are missing.
         uneven = recording.tones is not None and "tones" not in self.options
         places = scores.places if uneven else None
         for items in _batches(recording):
-            cells, pilots, state = received[items], known[items], None
-            step = max(SHORTEST_CHUNK, CHUNK_CELLS * symbols // cells.numel())
+            state = None
+            step = max(SHORTEST_CHUNK, CHUNK_CELLS * symbols // received[items].numel())
             step = max(step, 4 * LOOKAHEAD) if self.smooth else step
             for start in range(0, symbols, step):
                 span = slice(start, min(start + step, symbols))
-                result = causal = self._call(cells, pilots, span, places, state)
+                chunk = visible(recording, items, span)
+                result = causal = self._call(*chunk, places, state)
                 if self.smooth and span.stop < symbols:
                     # A smoother sees no further than its call, which would show at each seam.
                     longer = slice(start, span.stop + LOOKAHEAD)
-                    result = self._call(cells, pilots, longer, places, state)
+                    result = self._call(*visible(recording, items, longer), places, state)
                 state, columns = causal.state, slice(None) if places is None else places
                 channel = result.channel[..., : span.stop - start, columns]
                 prediction = None if causal.prediction is None else causal.prediction[..., columns]
                 scores.add(items, span, channel, prediction, self.smooth)
-                scores.add_findings(span, causal)
+                scores.add_statistics(span, causal)
+                if causal.cell_noise is not None:
+                    causal = replace(causal, cell_noise=causal.cell_noise[..., columns])
+                scores.findings.add(items, span, causal, *chunk)
                 if keep:
                     estimate[items][..., span, :] = channel
                 advance(channel.numel())
         return estimate, scores
 
     def _call(
-        self, cells: Tensor, pilots: Tensor, span: slice, places: Tensor | None, state: State | None
+        self, cells: Tensor, pilots: Tensor, places: Tensor | None, state: State | None
     ) -> Estimate:
         def prepare(grid: Tensor) -> Tensor:
             if places is None:
-                return grid[..., span, :].contiguous()
-            part = grid[..., span, :]
-            return part.new_zeros(*part.shape[:-1], int(places[-1]) + 1).index_copy(
-                -1, places, part
-            )
+                return grid.contiguous()
+            even = grid.new_zeros(*grid.shape[:-1], int(places[-1]) + 1)
+            return even.index_copy(-1, places, grid)
 
         return self.tracker(prepare(cells), prepare(pilots), state=state)
 
