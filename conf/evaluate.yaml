@@ -43,7 +43,7 @@ tables: {}
 figures: {}
 claims: {}
 
-# Each point of a simulation fills this, for the estimators that are told.
+# Each point of a simulation fills this, for the genie-aided estimators.
 truth: null
 
 hydra:

@@ -37,7 +37,7 @@ align: null
 parts: null
 decimal: null
 
-# The first draw of a simulation fills this, for the estimators that are told.
+# The first draw of a simulation fills this, for the genie-aided estimators.
 truth: null
 
 hydra:

@@ -138,7 +138,7 @@ claims:
     value: {study: signal, estimator: dual_hinf, metric: mse, where: {snr: [10, 20, 30, 40]}}
     near: ${claims.dual_hinf.claimed}
     reason: It is better than claimed at low SNR.
-    note: It is told the noise variance, for which section 3.6 has no estimator.
+    note: It is given the noise variance, for which section 3.6 has no estimator.
   a1:
     claim: Table 3.1, dual Kalman a₁ at 20, 30 and 40 dB
     claimed: [-0.8984, -0.946, -0.9607]

@@ -1,5 +1,5 @@
 # @package _global_
-# IMMTracker, told nothing, against the causal Wiener bound: steady, at the start and after a jump.
+# IMMTracker against the causal Wiener bound: steady, at the start and after a jump.
 defaults:
   - /estimator@estimators.imm: imm
   - /estimator@estimators.ls: ls
@@ -50,7 +50,7 @@ tables:
 
 figures:
   bound:
-    title: Told nothing, beside the bound
+    title: With no channel statistics, beside the bound
     panels:
       - {study: steady, metrics: [nmse], x: channel.doppler, x_log: true, x_label: Doppler, where: {grid: middle}}
       - {study: jump, metrics: [after], x: time, title: "Doppler 0.004, then 0.06"}

@@ -55,7 +55,7 @@ claims:
     value: {study: main, estimator: predictive, metric: ber}
     over: {estimator: perfect}
     at_most: 1.3
-    note: Like the thesis's Kalman filter, it is told the model and the noise.
+    note: Like the thesis's Kalman filter, it is given the model and the noise.
   thesis:
     claim: The thesis's receiver has a floor, as its BER at 40 dB shows
     claimed: 0.0084

@@ -20,7 +20,7 @@ link:
   ici_reach: 31
   pilots: {symbols: [0], spacing: 8}
 
-# A doppler is 1.25 times the shift in subcarrier spacings: ν 0.01, then 0.1 or 0.2.
+# A doppler is 1.25 times the Doppler shift in subcarrier spacings: ν 0.01, then 0.1 or 0.2.
 jump: {doppler: 0.25}
 half: ${share:${symbols},0.5}
 channel:

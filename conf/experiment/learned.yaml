@@ -63,7 +63,7 @@ figures:
 
 claims:
   hybrid:
-    claim: Neural Kalman, told nothing, minus Yule-Walker AR(2) (dB)
+    claim: Neural Kalman, given no statistics, minus Yule-Walker AR(2) (dB)
     claimed: 0 at most
     value: {study: jakes, estimator: neural_kalman, metric: nmse}
     minus: {estimator: yule_walker}

@@ -101,7 +101,7 @@ claims:
     over: {estimator: taps}
     reduce: min
     at_least: 8
-    note: This filter is not the paper's. It is told the Doppler, the profile and the noise.
+    note: This filter is not the paper's. It is given the Doppler, power delay profile and noise.
   paths_mse:
     claim: MSE with 15 paths over that with 5, at 10, 20 and 30 dB
     claimed: above 1

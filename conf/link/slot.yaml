@@ -1,4 +1,4 @@
-# Six resource blocks in 14-symbol slots, with pilots in symbols 2 and 11, as in 5G NR.
+# Six resource blocks in 14-symbol slots, with pilots (DMRS) in symbols 2 and 11, as in 5G NR.
 defaults: [comb, _self_]
 
 subcarriers: 72

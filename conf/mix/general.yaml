@@ -1,4 +1,4 @@
-# A wide range of speeds, delay profiles, pilots and impairments.
+# A wide range of speeds, power delay profiles, pilots and impairments.
 draws: 8  # in each batch
 
 # Each draw sets these keys, and then those of one scenario.

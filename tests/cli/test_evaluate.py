@@ -42,7 +42,7 @@ def test_a_run_writes_its_files_and_a_narrow_table(command, tmp_path):
     assert (status, files) == (0, {"results.json", "results.csv", "snr.png", "time.png"})
     assert {"format", "config", "seed", "versions", "rows"} <= load(tmp_path / "out").keys()
     assert "Wiener bound [2]" in table
-    assert "[2] told: true statistics" in table
+    assert "[2] given: true statistics" in table
 
 
 def test_help_lists_the_choices(command):
@@ -111,7 +111,7 @@ def test_the_links_own_snr_is_the_one_reported(command, tmp_path):
 def test_what_an_estimator_is_set_to_is_marked_and_checked(command):
     settings = "estimator.doppler=0.01", "estimator.constellation=16qam"
     _, table, message = command(*SMALL[1:], *NO_FIGURES, "snr=10", *settings)
-    assert "[1] told: largest Doppler as set" in table
+    assert "[1] given: largest Doppler as set" in table
     assert "IMM decides on 16qam, but the link sends qpsk" in message
 
 

@@ -60,7 +60,7 @@ def test_all_estimators_see_the_same_draws_and_a_repeat_runs_once():
     assert "ls" not in rows("estimator=ls")
 
 
-def test_all_that_an_estimator_is_told_is_marked():
+def test_all_that_an_estimator_is_given_is_marked():
     told = {key: row["told"] for key, row in rows().items()}
     assert told["ls"] == ""
     assert told["chosen"] == "largest Doppler, delay profile, noise"

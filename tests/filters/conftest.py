@@ -62,7 +62,7 @@ class Case:
     def run(self, kind, backend="auto", **changes):
         case = replace(self, **changes)
         if kind.startswith("dual"):
-            # These are told no model, and have one back end and a state of their own.
+            # These are given no model, and have one back end and a state of their own.
             dual = DualKalmanFilter(2) if kind == "dual" else DualHInfinityFilter(2, case.theta)
             state = None if isinstance(case.start, Gaussian) else case.start
             return dual(case.y, case.H, state=state)

@@ -13,15 +13,15 @@ def test_yule_walker_has_the_moments_of_simulated_fading():
     gains = paths.gains(torch.arange(40) / 20).view(-1, 2, 20)[..., 4:]
     before, after = (gains @ torch.linalg.pinv(basis).mT).unbind(1)
     transition, process_noise, covariance = yule_walker(basis, 0.3, prefix=4)
-    surprise = after - before @ transition.mT
+    innovation = after - before @ transition.mT
 
     def mismatch(left, right, expected):
         scale = (left.abs().square().mean(0)[:, None] * right.abs().square().mean(0)).sqrt()
         return ((left.mT @ right.conj() / len(left) - expected) / scale).abs().max()
 
     assert mismatch(before, before, covariance) < 0.02
-    assert mismatch(surprise, surprise, process_noise) < 0.02
-    assert mismatch(surprise, before, 0) < 0.02
+    assert mismatch(innovation, innovation, process_noise) < 0.02
+    assert mismatch(innovation, before, 0) < 0.02
 
 
 @pytest.mark.parametrize("doppler", [0, 1e-5, 0.0125, 0.5])

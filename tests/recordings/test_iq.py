@@ -53,7 +53,7 @@ def save(folder, samples, datatype="cf32_le", annotations=(), **fields):
 
 def found(recording):
     number, start = re.search(r"Symbol (\d+) .* sample ([-\d,]+)", recording.notes[1]).groups()
-    offset = re.search(r"offset of (\S+)", recording.notes[2])[1]
+    offset = re.search(r"CFO of (\S+)", recording.notes[2])[1]
     return int(number), int(start.replace(",", "")), float(offset)
 
 

@@ -6,16 +6,16 @@ from omegaconf import OmegaConf
 
 from tests.evaluation.test_experiment import configure
 from torchchan.evaluation.experiment import run_experiment
-from torchchan.reporting.captions import describe, setting_line
+from torchchan.reporting.captions import caption, describe
 
 CONF = Path(torchchan.conf.__file__).parent
 
 
 def line(overrides="", swept=()):
-    return setting_line([describe(OmegaConf.to_container(configure(*overrides.split())), swept)])
+    return caption([describe(OmegaConf.to_container(configure(*overrides.split())), swept)])
 
 
-def test_the_table_states_the_default_setting(tmp_path, capsys):
+def test_the_table_states_the_default_caption(tmp_path, capsys):
     run_experiment(configure("snr=10"), tmp_path)
     assert (
         "Rayleigh fading on 6 paths; Doppler 0.005 per symbol, then 0.05 from symbol 8; QPSK; "
@@ -45,7 +45,7 @@ def test_the_table_states_the_default_setting(tmp_path, capsys):
         ("link.per_bit=true", "SNR is Eb/N0"),
     ],
 )
-def test_the_setting_follows_overrides(overrides, words):
+def test_the_caption_follows_overrides(overrides, words):
     assert words in line(overrides)
 
 
@@ -72,4 +72,4 @@ def test_nothing_that_a_sweep_changes_is_stated(key, gone, kept):
 
 
 def test_a_figure_of_several_studies_states_what_they_share():
-    assert setting_line([["slow", "QPSK"], ["fast", "QPSK"]]) == "QPSK."
+    assert caption([["slow", "QPSK"], ["fast", "QPSK"]]) == "QPSK."

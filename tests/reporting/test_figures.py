@@ -133,7 +133,7 @@ def test_a_crowded_run_repeats_no_colour():
     assert found["LS"] == colour("LS")
 
 
-def test_released_results_are_drawn_with_their_setting(saved, tmp_path):
+def test_released_results_are_drawn_with_their_caption(saved, tmp_path):
     results = read_results(Path(__file__).parents[1] / "promises" / "results_1.json")
     config = OmegaConf.create(results["config"])
     sections = {key: results[key] for key in ("rows", "traces", "axes")}

@@ -107,7 +107,7 @@ def test_training_never_sees_hidden_cells(tmp_path):
     assert inputs["known"][..., 1].all()
 
 
-def test_a_filter_recovers_from_a_wrong_model_and_stays_marked_as_told(command, tmp_path):
+def test_a_filter_recovers_from_a_wrong_model_and_stays_marked_as_genie_aided(command, tmp_path):
     wrong = ["estimator=kalman", "estimator.doppler=0.0003", "learning_rate=0.4", "snr=10"]
     assert command(*wrong, *LINK, *SMALL[1:3], "symbols=24", "trainer.max_steps=12")[0] == 0
     path = tmp_path / "out" / "best.ckpt"

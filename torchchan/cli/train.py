@@ -44,7 +44,7 @@ def job(config: DictConfig) -> None:
         and not {"experiment", "link", "channel"} & {*given}
     ):
         config = hydra.compose("train", [f"experiment={paper}", *settings.overrides.task])
-    # The mix would overwrite a chosen link, and a told model holds for one link only.
+    # The mix would overwrite a chosen link, and a genie-aided model holds for one link only.
     chosen = groups & {"link", "channel", "snr", "experiment"} or "trainable" in config.estimator
     if chosen and "mix" not in groups:
         config.mix = {"draws": 1, "vary": {}, "scenarios": {}}

@@ -9,7 +9,7 @@ from rich.console import Console
 
 from torchchan.configs import Tree, as_tree, parse, resolved
 from torchchan.evaluation.studies import Point
-from torchchan.reporting.captions import describe, setting_line
+from torchchan.reporting.captions import caption, describe
 from torchchan.reporting.claims import Claim
 from torchchan.reporting.columns import Metric
 from torchchan.reporting.figures import FigureSpec
@@ -54,18 +54,18 @@ class Report:
         rows, axes = results["rows"], results["axes"]
         # The rows of a merged sweep have swept keys that their study does not know of.
         swept = {row.get("study"): [axis for axis in axes if axis in row] for row in rows}
-        settings = {
+        phrases = {
             study: describe(point.config, self._changed(study, swept.get(study, [])))
             for study, point in self.points.items()
         }
         names = ["results.json", "results.csv"]
         for name, figure in self.figures.items():
-            if figure.draw(output_dir / f"{name}.png", results, self.metrics, settings):
+            if figure.draw(output_dir / f"{name}.png", results, self.metrics, phrases):
                 names.append(f"{name}.png")
         claims = [claim.judge(rows) for claim in self.claims]
         results = write_results(output_dir, self.config, **{"claims": claims} | results)
         for table in self.tables:
-            note = setting_line([settings.get(table.study, [])])
+            note = caption([phrases.get(table.study, [])])
             console.print(table.render(rows, axes, self.metrics.get(table.study, {}), note))
         if results["claims"]:
             console.print(claims_table(results["claims"]))

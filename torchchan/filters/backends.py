@@ -40,7 +40,7 @@ def _adapts(problem: Problem) -> bool:
 
 
 def _theta_held(bound: HInfinityTerms, variance: Tensor) -> bool:
-    """Whether hedged variances ``[..., T, n]`` prove that θ was never near its limit."""
+    """Whether H∞ variances ``[..., T, n]`` prove that θ was never near its limit."""
     # At least the trace of L P Lᴴ, and so its largest eigenvalue, whatever P's correlations are.
     most = (variance.sqrt() @ bound.output_map.squeeze(-3).abs().mT).square().sum(-1)
     return bool((bound.theta * most < NEAR_LIMIT / (1 - NEAR_LIMIT)).all())

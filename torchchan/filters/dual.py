@@ -237,7 +237,7 @@ class DualKalmanFilter(nn.Module):
         log-likelihood ``[...]``.
         """
         signals, present = H.shape[-1], y.isfinite()
-        now, heard = (..., slice(signals)), present.any(-1)
+        now, observed = (..., slice(signals)), present.any(-1)
         theta = None if self.theta is None else self.theta().to(belief.steps)
         noise = belief.noise_variance if noise_variance is None else noise_variance
         H = torch.where(present[..., None], H, 0)
@@ -245,8 +245,8 @@ class DualKalmanFilter(nn.Module):
         updated, log_likelihood = bounded_update(predicted, y, padded, noise[..., None], theta)
 
         # Weights that rise with time let the means forget the first steps' wild models.
-        count = belief.steps + heard
-        rate = heard * 2 / (count + 2)
+        count = belief.steps + observed
+        rate = observed * 2 / (count + 2)
         moved = abs_squared(updated.mean - predicted.mean)[now].mean(-1)
         expected = (predicted.variance - updated.variance)[now]
         process = belief.process_variance
@@ -257,7 +257,7 @@ class DualKalmanFilter(nn.Module):
 
         # The new estimates are the old ones times −a, plus the update, which acts as noise.
         past = -belief.signal.mean.unflatten(-1, (self.order, signals)).mT
-        target = torch.where(heard[..., None], updated.mean[now], complex(math.nan, math.nan))
+        target = torch.where(observed[..., None], updated.mean[now], complex(math.nan, math.nan))
         spread = expected if theta is None else correction[..., None].expand_as(expected)
         spread = spread.clamp_min(1e-6 * process[..., None]) / 2
         coefficients, _ = bounded_update(

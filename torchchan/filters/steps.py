@@ -98,15 +98,16 @@ def condition(
     entries, wide = y.shape[-1], torch.complex128
     spread = matvec(abs_squared(H.detach()), belief.variance.detach())
     sharp = (spread >= _SHARPEST[noise.dtype] / max(entries, 1) * noise.detach()).any()
+    # Each form gives the negative log-likelihood, nll, less its constant.
     if entries == 1 and not sharp:
-        belief, surprise = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
+        belief, nll = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
     else:
         data = _cast(belief, wide), y.to(wide), H.to(wide), noise.double()
-        belief, surprise = (
+        belief, nll = (
             _condition_root(*data, torch.finfo(y.dtype)) if sharp else _condition_at_once(*data)
         )
-        belief, surprise = _cast(belief, y.dtype), surprise.to(noise.dtype)
-    return belief, -surprise - math.log(math.pi) * present.sum(-1, dtype=noise.dtype)
+        belief, nll = _cast(belief, y.dtype), nll.to(noise.dtype)
+    return belief, -nll - math.log(math.pi) * present.sum(-1, dtype=noise.dtype)
 
 
 def _condition_on_scalar(
@@ -122,8 +123,8 @@ def _condition_on_scalar(
     # Zero but for rounding: subtracting it restores what the line above cancelled.
     excess = matvec(covariance, column) - gain * noise
     covariance = hermitian(covariance - _outer(excess, gain))
-    surprise = total.log() + abs_squared(innovation) / total
-    return Gaussian(mean + gain * innovation, covariance), surprise.squeeze(-1)
+    nll = total.log() + abs_squared(innovation) / total
+    return Gaussian(mean + gain * innovation, covariance), nll.squeeze(-1)
 
 
 def _condition_root(
@@ -131,7 +132,7 @@ def _condition_root(
 ) -> tuple[Gaussian, Tensor]:
     """Potter's updates of a square root of P, an entry at a time: slow, but safe at any SNR."""
     tiny = precision.tiny / precision.eps
-    mean, surprise = belief.mean, noise.new_zeros(1)
+    mean, nll = belief.mean, noise.new_zeros(1)
     correlation, scale = _correlation(belief, tiny)
     # Rounding may have left P a little indefinite.
     values, vectors = torch.linalg.eigh(correlation.detach())
@@ -148,10 +149,8 @@ def _condition_root(
         root = root - _outer(gain / (1 + variance.sqrt() * total.rsqrt()), seen)
         # An exact observation of what is already certain says nothing.
         informative = total > tiny
-        surprise = (
-            surprise + informative * total.log() + informative * abs_squared(innovation) / total
-        )
-    return Gaussian(mean, hermitian(root @ root.mH)), surprise.squeeze(-1)
+        nll = nll + informative * total.log() + informative * abs_squared(innovation) / total
+    return Gaussian(mean, hermitian(root @ root.mH)), nll.squeeze(-1)
 
 
 def _correlation(belief: Gaussian, tiny: float) -> tuple[Tensor, Tensor]:
@@ -178,8 +177,8 @@ def _condition_at_once(
     shift = matvec(covariance, pull)
     # eᴴ S⁻¹ e as a sum of two positive terms, since Woodbury's difference cancels at high SNR.
     misfit = (abs_squared(innovation - matvec(H, shift)) / noise + noise.log()).sum(-1)
-    surprise = misfit + (pull.conj() * shift).real.sum(-1) + system.slogdet().logabsdet
-    return Gaussian(mean + shift, hermitian(shrink @ covariance)), surprise
+    nll = misfit + (pull.conj() * shift).real.sum(-1) + system.slogdet().logabsdet
+    return Gaussian(mean + shift, hermitian(shrink @ covariance)), nll
 
 
 def whiten(y: Tensor, H: Tensor, noise_covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -249,7 +248,7 @@ def hedge(
 def feasible_theta(updated: Gaussian, theta: Tensor, output_map: Tensor | None = None) -> Tensor:
     """Lower θ ``[...]`` where ``hedge`` would fail or nearly so.
 
-    θ is unchanged up to 90% of its limit. Beyond that it falls so that hedging lifts no output's
+    θ is unchanged up to 90% of its limit. Beyond that it falls so that the update lifts no output's
     variance past 9/θ; a cap at a share of the limit would blow up over a run of missing data.
     """
     spread = _output_moments(updated, output_map)[1]

@@ -1,4 +1,4 @@
-"""Bases for a tap's movement within one symbol, and how their coefficients fade.
+"""Bases of a basis expansion model (BEM) within one symbol, and how their coefficients fade.
 
 All of it is in double precision: at low Doppler the coefficients are almost linearly dependent.
 """
@@ -36,7 +36,7 @@ def orthonormal(basis: Tensor) -> Tensor:
 
 
 def legendre_basis(samples: int, terms: int) -> Tensor:
-    """A constant, a slope, a bend and so on, of unit mean power, ``[samples, terms]``."""
+    """Legendre polynomials from order 0 up, of unit mean power, ``[samples, terms]``."""
     times = torch.linspace(-1, 1, samples, dtype=torch.float64)
     return orthonormal(times[:, None] ** torch.arange(terms)).to(torch.complex128)
 
@@ -67,7 +67,7 @@ def yule_walker(
 
     Args:
         basis: ``[samples, terms]``.
-        doppler: Largest shift times the symbol period, prefix included.
+        doppler: Largest Doppler shift times the symbol period, prefix included.
         prefix: In samples.
         window: Weighs the samples in the fit, ``[samples]``.
     """

@@ -1,4 +1,4 @@
-"""A delay profile that a tracker is told, as independent modes across the grid."""
+"""A given power delay profile, as independent eigenmodes across the grid."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from torchchan.checks import number
 from torchchan.ofdm.modem import steering
 
 
-def told_noise(noise_variance: float, power: float) -> float:
+def given_noise(noise_variance: float, power: float) -> float:
     """Check a noise variance, and raise it to where a covariance's rounding cannot outweigh it."""
     return max(number("noise_variance", noise_variance, 0), 1e-10 * power)
 

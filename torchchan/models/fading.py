@@ -27,8 +27,8 @@ def tuned_model(doppler: Tensor | float, snr: Tensor | float) -> FadingModel:
     """The six-pole model that tracks Jakes fading best, in double precision.
 
     Args:
-        doppler: Largest shift times the symbol period, ``[...]``.
-        snr: The tap's power over the noise variance of one symbol's look at it, ``[...]``.
+        doppler: Largest Doppler shift times the symbol period, ``[...]``.
+        snr: The tap's power over the noise variance of one symbol's snapshot of it, ``[...]``.
     """
     doppler = torch.as_tensor(doppler, dtype=torch.float64).clamp(1e-7, 0.4)
     snr = torch.as_tensor(snr, dtype=torch.float64)

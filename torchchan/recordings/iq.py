@@ -64,7 +64,7 @@ def read(path: Path, link: Link | None) -> Contents:
         prefix_ratio=modem.prefix / modem.subcarriers,
         notes=[
             f"Symbol {number} of the link starts at sample {start:,} of {len(samples[0]):,}.",
-            f"Took out a carrier offset of {offset:+.4f} subcarriers{hertz}.",
+            f"Took out a CFO of {offset:+.4f} subcarriers{hertz}.",
         ],
     )
 
@@ -122,7 +122,7 @@ def _timing(samples: Tensor, modem: Modem) -> tuple[int, int, float]:
 
     Returns:
         The sample where a symbol starts on the first path; how long after it the FFT window meets
-        the least interference; and the carrier offset within ±0.5 subcarriers.
+        the least interference; and the carrier frequency offset (CFO) within ±0.5 subcarriers.
     """
     size, prefix, length = modem.subcarriers, modem.prefix, modem.length
     folds = []
@@ -214,7 +214,7 @@ def _pilot_period(grid: ResourceGrid) -> int:
 
 
 def _match_pilots(cells: Tensor, grid: ResourceGrid) -> tuple[int, int]:
-    """The number of the first symbol, and the carrier offset in whole subcarriers.
+    """The number of the first symbol, and the CFO in whole subcarriers.
 
     The product of two neighbouring pilots cancels the channel's phase and keeps their scrambling,
     which one two-dimensional correlation then finds.

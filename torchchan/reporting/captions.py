@@ -35,9 +35,9 @@ def describe(tree: Tree, swept: Iterable[str] = ()) -> list[str]:
     return [phrase for phrase in phrases if phrase]
 
 
-def setting_line(settings: Sequence[Sequence[str]]) -> str:
-    """The phrases that all of ``settings`` share, as a sentence; empty if there are none."""
-    line = "; ".join(x for x in settings[0] if all(x in other for other in settings))
+def caption(phrases: Sequence[Sequence[str]]) -> str:
+    """The ``phrases`` that all studies share, as a sentence; empty if there are none."""
+    line = "; ".join(x for x in phrases[0] if all(x in other for other in phrases))
     return line and f"{line[0].upper()}{line[1:]}."
 
 
@@ -107,7 +107,7 @@ def _doppler(config: DictConfig) -> str:
 
 def _offset(config: DictConfig) -> str:
     offset = _kind(config["channel"]) and _given(config["channel"], "carrier_offset")
-    return f"carrier offset {offset:.3g} per symbol" if offset else ""
+    return f"CFO {offset:.3g} per symbol" if offset else ""
 
 
 def _link(config: DictConfig) -> str:

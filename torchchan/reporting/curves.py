@@ -23,7 +23,7 @@ class Curve:
 
     Attributes:
         estimator: Its label.
-        told: What it is told, in words.
+        told: The truth that it is given, in words.
         variant: The setting or the metric that parts this line from the estimator's others.
         component: Which part of a signal with several, such as a mode.
     """
@@ -37,7 +37,7 @@ class Curve:
     def label(self) -> str:
         """Its entry in the legend."""
         name = ", ".join(filter(None, [self.estimator, self.variant, self.component]))
-        return f"{name} (told {self.told})" if self.told else name
+        return f"{name} (given {self.told})" if self.told else name
 
 
 class PlotStyles:

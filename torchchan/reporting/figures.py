@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from torchchan.configs import Tree, parse
 from torchchan.reporting import style
-from torchchan.reporting.captions import setting_line
+from torchchan.reporting.captions import caption
 from torchchan.reporting.columns import Metric
 from torchchan.reporting.curves import PlotStyles
 from torchchan.reporting.panels import (
@@ -54,11 +54,11 @@ class FigureSpec:
         path: Path,
         results: dict[str, Any],
         studies: dict[str, dict[str, Metric]],
-        settings: Mapping[str, Sequence[str]] | None = None,
+        phrases: Mapping[str, Sequence[str]] | None = None,
     ) -> bool:
         """Save the figure if it has data, and say whether it had.
 
-        For each study, ``studies`` has the metrics and ``settings`` the phrases that describe it.
+        For each study, ``studies`` has the metrics and ``phrases`` the phrases that describe it.
         """
         plots = [
             _plot(panel, entries, results["axes"], studies[panel.study])
@@ -73,7 +73,7 @@ class FigureSpec:
         title, across = self.title, [plot.panel.x for plot in plots if plot.panel.x != "time"]
         if across and "snr" not in across:
             title = title.replace("against SNR", f"against {axis_label(across[0])}")
-        note = setting_line([(settings or {}).get(plot.panel.study, ()) for plot in plots])
+        note = caption([(phrases or {}).get(plot.panel.study, ()) for plot in plots])
         with style.figure(path, max(4.2 * columns, 9), 1.45 + self.height * lines) as figure:
             legend: dict[str, Any] = {}
             scales: dict[tuple[str, ...], Axes] = {}

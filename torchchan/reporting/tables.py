@@ -50,7 +50,7 @@ class TableSpec(Selection):
     def render(
         self, rows: Sequence[Row], axes: Sequence[str], metrics: dict[str, Metric], note: str = ""
     ) -> Group:
-        """The table, above ``note`` and a list of what each estimator is told."""
+        """The table, above ``note`` and a list of what each estimator is given."""
         rows = [row for row in self.pick(rows) if any(row[m] is not None for m in self.metrics)]
         if not rows:
             return Group()
@@ -107,8 +107,8 @@ class TableSpec(Selection):
         runs = sorted({row["runs"] for row in rows})
         count = f"{runs[0]} to {runs[-1]}" if len(runs) > 1 else f"{runs[0]}"
         legend = [note] if note else []
-        legend += [f"[{place}] told: {told}" for place, told in enumerate(notes, 1)]
-        legend.append(f"Runs per point: {count}. Unmarked estimators are told nothing.")
+        legend += [f"[{place}] given: {told}" for place, told in enumerate(notes, 1)]
+        legend.append(f"Runs per point: {count}. Unmarked estimators need no channel statistics.")
         if self.across is None:
             legend[-1] += " 95% intervals."
         return Group(table, Text("\n".join(legend) + "\n", "dim"))

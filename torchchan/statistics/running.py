@@ -9,8 +9,8 @@ from torchchan.ofdm.modem import steering
 
 _PROFILE_MEMORY = 100
 _NOISE_MEMORY = 10
-_SWEEPS = 3
-# A mode this far below the noise would cost about as much to track as it costs to leave out.
+_ITERATIONS = 3
+# An eigenmode this far below the noise would cost about as much to track as it costs to leave out.
 _WEAKEST_MODE = 0.4
 # Every delay keeps this much power over the noise, so that a new path can grow from it.
 _FLOOR = 0.005
@@ -62,7 +62,7 @@ class RunningProfile(NamedTuple):
     """What has been learned of each of ``items`` channels.
 
     Attributes:
-        age: The symbols heard, ``[items]``.
+        age: The symbols taken in, ``[items]``.
         strays: The latest symbols in a row whose power did not fit, ``[items]``.
         noise: E|n|² of one cell, ``[items]``.
         powers: At the grid's delays, ``[items, delays]``.
@@ -87,7 +87,7 @@ class RunningProfile(NamedTuple):
     def screened(self, grid: DelayGrid, power: Tensor) -> "RunningProfile":
         """Hold a symbol's mean ``power`` ``[items]`` against the profile, before tracking it.
 
-        A channel that is yet unheard, or whose gain has stepped, starts from a broad guess.
+        A channel that has had no pilots yet, or whose gain has stepped, starts from a broad guess.
         """
         ratio = power / (self.powers.sum(-1) + self.noise)
         strays = (self.strays + 1) * ((ratio > _LOUD) | (ratio < _FAINT))
@@ -106,8 +106,8 @@ class RunningProfile(NamedTuple):
         """Whether a symbol of mean ``power`` ``[items]`` is too loud to be the channel's doing."""
         return power > _LOUD * (self.powers.sum(-1) + self.noise)
 
-    def modes(self, grid: DelayGrid) -> tuple[Tensor, Tensor]:
-        """The eigenmodes worth tracking, ``[items, size, modes]``, and their energies.
+    def eigenmodes(self, grid: DelayGrid) -> tuple[Tensor, Tensor]:
+        """The eigenmodes worth tracking, ``[items, size, rank]``, and their energies.
 
         An item with fewer than the others is padded with zeros, which no filter notices.
         """
@@ -117,8 +117,8 @@ class RunningProfile(NamedTuple):
         count = max(int(kept.any(0).sum()), 1)
         return (axes * kept[:, None])[..., -count:], (energy * kept)[:, -count:]
 
-    def updated(self, grid: DelayGrid, snapshot: Snapshot, heard: Tensor) -> "RunningProfile":
-        """Take in one more symbol for the items that have ``heard`` it."""
+    def updated(self, grid: DelayGrid, snapshot: Snapshot, usable: Tensor) -> "RunningProfile":
+        """Take in one more symbol for the items where it is ``usable`` ``[items]``."""
         age, subcarriers = self.age + 1, len(grid.space)
         noise = snapshot.noise.maximum(1e-9 * self.powers.sum(-1))
         # A geometric mean comes down from a poor start much sooner than an arithmetic one.
@@ -131,15 +131,15 @@ class RunningProfile(NamedTuple):
 
         # Sparse Bayesian learning scales each power by what its delay holds over what it should.
         powers, white = self.powers, torch.diag_embed(blur[:, None].expand_as(seen))
-        for _ in range(_SWEEPS):
+        for _ in range(_ITERATIONS):
             probes = torch.linalg.inv_ex(grid.covariance(powers) + white).inverse @ grid.responses
             found = (probes.conj() * (scatter @ probes)).real.sum(-2)
             expected = (probes.conj() * grid.responses).real.sum(-2)
             powers = (powers * found / expected).maximum(_FLOOR * noise[:, None] / subcarriers)
-        heard = heard & (powers.sum(-1) + noise).isfinite()
+        usable = usable & (powers.sum(-1) + noise).isfinite()
         return RunningProfile(
             *(
-                torch.where(heard.view(-1, *[1] * (new.ndim - 1)), new, old)
+                torch.where(usable.view(-1, *[1] * (new.ndim - 1)), new, old)
                 for new, old in zip(
                     (age, self.strays, noise, powers, scatter, blur), self, strict=True
                 )

@@ -56,8 +56,8 @@ def _against_pilots(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor, T
 def _calibration(estimate: Estimate, batch: Batch) -> Tensor:
     """Adds nothing to a loss's value, but draws the stated variance to the real error."""
     error, variance, valid = _against_truth(estimate, batch)
-    surprise = _mean(error.detach() / variance + variance.log(), valid).mean()
-    return surprise - surprise.detach()
+    nll = _mean(error.detach() / variance + variance.log(), valid).mean()
+    return nll - nll.detach()
 
 
 def nmse(estimate: Estimate, batch: Batch) -> Tensor:
@@ -115,8 +115,8 @@ def prediction_loss(estimate: Estimate, batch: Batch) -> Tensor:
             growth = _mean(tamed / total, pilots) / _mean(1 / total, pilots).clamp_min(1e-30)
             noise = (noise * growth).clamp_min(1e-12)
     total = variance + noise
-    surprise = (math.pi * total).log() + (_DEGREES + 1) * (error / (_DEGREES * total)).log1p()
-    return _mean(surprise, pilots).mean()
+    nll = (math.pi * total).log() + (_DEGREES + 1) * (error / (_DEGREES * total)).log1p()
+    return _mean(nll, pilots).mean()
 
 
 LOSSES: dict[str, Callable[[Estimate, Batch], Tensor]] = {

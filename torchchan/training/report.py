@@ -6,7 +6,7 @@ from rich.console import Console
 
 from torchchan.reporting.style import INK, figure
 from torchchan.reporting.tables import new_table
-from torchchan.training.keeper import Check
+from torchchan.training.checkpointing import Check
 
 _HEADINGS = {
     "validation_loss": "Loss",

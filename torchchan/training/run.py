@@ -29,7 +29,7 @@ from torchchan.trackers.learned.checkpoints import (
 )
 from torchchan.training.batches import Frames
 from torchchan.training.building import build_frames, build_tracker
-from torchchan.training.keeper import Check, Keeper
+from torchchan.training.checkpointing import Check, CheckpointCallback
 from torchchan.training.losses import LOSSES
 from torchchan.training.module import TrackerTraining
 from torchchan.training.report import draw_curve, print_summary
@@ -69,13 +69,13 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
         history = earlier["history"]
         module.adam.load_state_dict(earlier["optimizer"])
         module.step = int(history[-1]["step"])
-    keeper, label = (
-        Keeper(output_dir, description, patience, history),
+    checkpoints, label = (
+        CheckpointCallback(output_dir, description, patience, history),
         config.estimator.get("label"),
     )
 
     with _quiet(), _interruptible(output_dir):
-        trainer = _trainer(options, keeper, module.step)
+        trainer = _trainer(options, checkpoints, module.step)
         console = Console(highlight=False, markup=False, quiet=not trainer.is_global_zero)
         console.print(
             f"Training {label} with the {loss} loss on {frames.description}", soft_wrap=True
@@ -84,24 +84,24 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
             console.print(f"Resuming at step {module.step}")
         started, first_step = time.perf_counter(), module.step
         if earlier is None:
-            keeper.resumable = survey is None
+            checkpoints.resumable = survey is None
             trainer.validate(module, frames, verbose=False)
             if survey is not None:
                 cast(Any, tracker).start_from(survey)
-                keeper.resumable = True
+                checkpoints.resumable = True
                 trainer.validate(module, frames, verbose=False)
         elif trainer.is_global_zero:
             for check in history:
                 scores = {name: value for name, value in check.items() if name != "step"}
                 trainer.loggers[0].log_metrics(scores, int(check["step"]))
-        if not keeper.exhausted:
+        if not checkpoints.exhausted:
             trainer.fit(module, datamodule=frames)
         if module.step > history[-1]["step"]:
             trainer.validate(module, frames, verbose=False)
 
     if trainer.is_global_zero:
-        draw_curve(output_dir / "learning.png", label, loss, history, keeper.best)
-    print_summary(console, history, keeper.best)
+        draw_curve(output_dir / "learning.png", label, loss, history, checkpoints.best)
+    print_summary(console, history, checkpoints.best)
     if earlier is not None and module.step == first_step:
         console.print("No step was left: raise trainer.max_steps or patience to go on.")
     console.print(
@@ -167,7 +167,7 @@ def _trainer_options(config: DictConfig) -> dict[str, Any]:
     return options
 
 
-def _trainer(options: dict[str, Any], keeper: Keeper, done: int) -> Trainer:
+def _trainer(options: dict[str, Any], checkpoints: CheckpointCallback, done: int) -> Trainer:
     """A Trainer for the steps that remain after ``done``."""
     steps, epochs, length = (options[x] for x in ("max_steps", "max_epochs", "limit_train_batches"))
     limits = [steps, -1 if epochs is None else epochs * length]
@@ -179,13 +179,13 @@ def _trainer(options: dict[str, Any], keeper: Keeper, done: int) -> Trainer:
         options["strategy"] = DDPStrategy(find_unused_parameters=True)
     options["enable_progress_bar"] &= Console().is_terminal
     loggers = [
-        CSVLogger(keeper.folder, name="", version=""),
-        TensorBoardLogger(keeper.folder, "tensorboard", version="", default_hp_metric=False),
+        CSVLogger(checkpoints.folder, name="", version=""),
+        TensorBoardLogger(checkpoints.folder, "tensorboard", version="", default_hp_metric=False),
     ]
     try:
         return Trainer(
             **options,
-            callbacks=[keeper, *[RichProgressBar()] * options["enable_progress_bar"]],
+            callbacks=[checkpoints, *[RichProgressBar()] * options["enable_progress_bar"]],
             logger=loggers,
             enable_checkpointing=False,
             enable_model_summary=False,

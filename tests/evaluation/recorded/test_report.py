@@ -181,11 +181,11 @@ def test_a_fault_takes_a_few_lines_and_leaves_no_results(command, tmp_path, argu
     assert not snapshot(tmp_path / "out")
 
 
-def test_a_told_estimator_runs_once_it_has_its_settings(command, tmp_path):
+def test_a_genie_aided_estimator_runs_once_it_has_its_settings(command, tmp_path):
     np.save("h.npy", noisy(200, 8))
     settings = {"doppler": 0.001, "delays": [0], "powers": [1], "noise_variance": NOISE}
-    told = [f"estimator.{key}={value}" for key, value in settings.items()]
-    assert command("estimator=lmmse", "data=h.npy", *told)[0] == 0
+    given = [f"estimator.{key}={value}" for key, value in settings.items()]
+    assert command("estimator=lmmse", "data=h.npy", *given)[0] == 0
     assert np.mean(np.abs(np.load("out/estimate.npy") - 1) ** 2) == pytest.approx(
         NOISE / 8, rel=0.2
     )
@@ -239,9 +239,11 @@ def test_pilots_may_have_any_name_and_leaving_them_out_gets_a_warning(command):
     np.testing.assert_array_equal(estimate, np.load("out/estimate.npy"))
 
 
-def test_a_told_filter_takes_the_pilots_energy_from_the_file(command):
+def test_a_genie_aided_filter_takes_the_pilots_energy_from_the_file(command):
     np.savez("grid.npz", received=noisy(32, 8), known=2.0 * (np.arange(8) % 4 == 0))
-    told = (f"estimator.{key}" for key in ("doppler=0.01", "delays=[0]", "powers=[1]"))
-    assert command("data=grid.npz", "estimator=kalman", "estimator.noise_variance=1", *told)[0] == 0
+    given = (f"estimator.{key}" for key in ("doppler=0.01", "delays=[0]", "powers=[1]"))
+    assert (
+        command("data=grid.npz", "estimator=kalman", "estimator.noise_variance=1", *given)[0] == 0
+    )
     with open("out/results.json") as file:
         assert json.load(file)["config"]["estimator"]["pilot_energy"] == pytest.approx(1)

@@ -23,14 +23,14 @@ NAMES = ["ls", "lms", "rls", "lmmse", "kalman", "hinf"]
 
 
 def build(name, doppler=0.02, noise=0.01, energy=0.25):
-    told = (doppler, DELAYS, POWERS, noise)
+    given = (doppler, DELAYS, POWERS, noise)
     return {
         "ls": LSTracker(),
         "lms": LMSTracker(),
         "rls": RLSTracker(),
-        "lmmse": LMMSETracker(*told),
-        "kalman": KalmanTracker(*told, energy),
-        "hinf": KalmanTracker(*told, energy, theta=0.5),
+        "lmmse": LMMSETracker(*given),
+        "kalman": KalmanTracker(*given, energy),
+        "hinf": KalmanTracker(*given, energy, theta=0.5),
     }[name]
 
 

@@ -64,7 +64,7 @@ def test_gradients_match_differences(kind):
     )
 
 
-def test_gradients_reach_the_data_cells_of_the_told_nothing_tracker():
+def test_gradients_reach_the_data_cells_of_the_ici_tracker():
     frame = simulate("ici")
     received = frame.received.requires_grad_()
     build("ici")(received, frame.known).channel[:, -1].real.sum().backward()

@@ -181,9 +181,9 @@ def test_a_survey_finds_the_rank_noise_and_shift_of_each_path():
 
 
 @torch.no_grad()
-def test_a_trainable_told_filter_starts_as_the_fixed_one():
-    frame, told = draw(), (0.03, [0.0, 0.8], None, 0.1, 0.25, 0.2)
-    fixed, free = (KalmanTracker(*told, trainable=x) for x in (False, True))
+def test_a_trainable_genie_aided_filter_starts_as_the_fixed_one():
+    frame, given = draw(), (0.03, [0.0, 0.8], None, 0.1, 0.25, 0.2)
+    fixed, free = (KalmanTracker(*given, trainable=x) for x in (False, True))
     assert_same(fixed(frame.received, frame.known), free(frame.received, frame.known))
 
 

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from torchchan.filters.kernels.gaussian import condition, copy, hedge, new_work, predict, smooth
+from torchchan.filters.kernels.gaussian import (
+    condition,
+    copy,
+    h_infinity_update,
+    new_work,
+    predict,
+    smooth,
+)
 from torchchan.filters.kernels.information import condition_jointly, new_normal, pays
 from torchchan.filters.kernels.mixture import merge_variance, mix, reweigh
 from torchchan.kernels.blocks import (
@@ -43,7 +50,7 @@ def filter_groups(
     end_probabilities, out_probabilities, out_mode_means = outputs[5:]
     _, _, count, size = start_means.values.shape
     entries, size = ys.values.shape[3] // 2, size // 2
-    mixing, hedged_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
+    mixing, bounded_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
 
     pool = new_pool(ys.values, lanes)
     work, normal = new_work(pool, size), new_normal(pool, size, entries)
@@ -52,14 +59,14 @@ def filter_groups(
     noise = real_block(pool, (*axes(noises, chunk), noises.values.shape[3]))
     F = complex_block(pool, (*axes(transitions, chunk), size, size))
     Q = complex_block(pool, (*axes(process_noises, chunk), size, size))
-    bound = complex_block(pool, (count, hedged_rows, size))
+    bound = complex_block(pool, (count, bounded_rows, size))
     predicted_mean = complex_block(pool, size)
     means, other_means = complex_block(pool, (count, size)), complex_block(pool, (count, size))
     covariances = complex_block(pool, (count, size, size))
     other_covariances = complex_block(pool, (count, size, size))
     log_switching = real_block(pool, (count, count))
     log_probability, log_prior = real_block(pool, count), real_block(pool, count)
-    log_likelihood, doubt = real_block(pool, count), real_block(pool, (count, 1))
+    log_likelihood, fallback = real_block(pool, count), real_block(pool, (count, 1))
     mean, variance = complex_block(pool, (chunk, size)), real_block(pool, (chunk, size))
     evidence, probability = real_block(pool, chunk), real_block(pool, (chunk, count))
     mode_mean = complex_block(pool, (chunk, count, size))
@@ -95,19 +102,19 @@ def filter_groups(
                 for mode in range(count):
                     x, P = means[mode], covariances[mode]
                     predict(x, P, F[t, mode], Q[t, mode], work)
-                    if hedged_rows:
+                    if bounded_rows:
                         copy(predicted_mean, x)
                     rows, R = H[t, mode], noise[t, mode]
                     if pays(size, entries):
                         if (begin + t) % _RETRY == 0:
-                            doubt[mode, 0] = 0.0
+                            fallback[mode, 0] = 0.0
                         log_likelihood[mode] = condition_jointly(
-                            x, P, y[t], rows, R, work, normal, doubt[mode]
+                            x, P, y[t], rows, R, work, normal, fallback[mode]
                         )
                     else:
                         log_likelihood[mode] = condition(x, P, y[t], rows, R, work)
-                    if hedged_rows:
-                        feasible &= hedge(x, P, predicted_mean, bound[mode], work)
+                    if bounded_rows:
+                        feasible &= h_infinity_update(x, P, predicted_mean, bound[mode], work)
                 if mixing:
                     evidence[t] = reweigh(
                         log_probability, probability[t], log_prior, log_likelihood

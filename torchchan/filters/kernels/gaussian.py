@@ -231,16 +231,16 @@ def condition(
         if any_lane(finite(y[entry])):
             innovation, total = observe(mean, y[entry], H[entry], noise_at(noise, entry), work)
             # An exact observation of what is already certain says nothing.
-            surprise = where(
-                total > tiny(total), log(total) + power(innovation) / total, 0.0 * total
-            )
-            log_likelihood -= where(finite(y[entry]), surprise + LOG_PI, 0.0)
+            nll = where(total > tiny(total), log(total) + power(innovation) / total, 0.0 * total)
+            log_likelihood -= where(finite(y[entry]), nll + LOG_PI, 0.0)
     compose(covariance, work)
     return log_likelihood
 
 
 @lane_function
-def hedge(mean: Block, covariance: Block, predicted_mean: Block, rows: Block, work: Work) -> bool:
+def h_infinity_update(
+    mean: Block, covariance: Block, predicted_mean: Block, rows: Block, work: Work
+) -> bool:
     """Turn a Kalman update into the H∞ update, given ``rows`` = √θ L. False if θ is infeasible."""
     factor(covariance, work)
     feasible = True

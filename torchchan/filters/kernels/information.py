@@ -90,26 +90,26 @@ def condition_jointly(
     noise: Block,
     work: Work,
     normal: Normal,
-    doubt: Block,
+    fallback: Block,
 ) -> Lanes:
     """What ``gaussian.condition`` does.
 
-    ``doubt``, a real block ``[1]``, is set to 1 in the lanes that had to take that one's result.
+    ``fallback``, a real block ``[1]``, is set to 1 in the lanes that had to take that one's result.
     They go on doing so until the caller clears it, which spares a hard problem most vain tries.
     """
     log_likelihood = zero(noise[0])
-    if any_lane(doubt[0] < 1.0):
+    if any_lane(fallback[0] < 1.0):
         log_likelihood, growth = _update(mean, covariance, y, H, noise, work, normal)
         # A noise variance of 0, or an overflow, leaves the likelihood not finite.
-        doubt[0] = where(finite(log_likelihood), where(growth < _GROWTH, doubt[0], 1.0), 1.0)
-    doubtful = doubt[0] > 0.0
-    if any_lane(doubtful):
+        fallback[0] = where(finite(log_likelihood), where(growth < _GROWTH, fallback[0], 1.0), 1.0)
+    falls_back = fallback[0] > 0.0
+    if any_lane(falls_back):
         careful = condition(mean, covariance, y, H, noise, work)
-        log_likelihood = where(doubtful, careful, log_likelihood)
+        log_likelihood = where(falls_back, careful, log_likelihood)
     for i in range(len(mean)):
-        mean[i] = where(doubtful, mean[i], normal.matched[i])
+        mean[i] = where(falls_back, mean[i], normal.matched[i])
         for j in range(len(mean)):
-            covariance[i, j] = where(doubtful, covariance[i, j], normal.product[i, j])
+            covariance[i, j] = where(falls_back, covariance[i, j], normal.product[i, j])
     return log_likelihood
 
 
@@ -125,18 +125,18 @@ def _update(
     noise_term = _accumulate(mean, y, H, noise, normal)
     factor(covariance, work)
     _project(work, normal)
-    surprise, growth = _solve(work, normal)
+    nll, growth = _solve(work, normal)
     # The misfit after the update is a sum of squares; from the innovation it would be a difference.
     for entry in range(len(y)):
         weight = normal.weight[entry]
         if any_lane(weight > 0.0):
             residual = normal.innovation[entry] - _long_dot(H[entry], work.shift)
-            surprise = where(weight > 0.0, fma(power(residual), weight, surprise), surprise)
+            nll = where(weight > 0.0, fma(power(residual), weight, nll), nll)
     compose(normal.product, work)
     for i in range(len(mean)):
         growth = maximum(growth, real(normal.product[i, i]) * normal.diagonal[i])
         normal.matched[i] = mean[i] + work.shift[i]
-    return -(noise_term + surprise), growth
+    return -(noise_term + nll), growth
 
 
 @inlined
@@ -241,12 +241,13 @@ def _solve(work: Work, normal: Normal) -> tuple[Lanes, Lanes]:
     D⁻¹ + Lᴴ G L = U E Uᴴ with U unit upper triangular, so the new factors are L U⁻ᴴ and E⁻¹.
 
     Returns:
-        What the prior adds to the surprise, and by how much elimination has magnified rounding.
+        The prior's part of the negative log-likelihood, and by how much elimination has magnified
+        rounding.
     """
     columns, pivots, scaled, step = work
     upper, matched, size = normal.gram, normal.matched, len(pivots)
     before = normal.product[0]
-    surprise = growth = zero(pivots[0])
+    nll = growth = zero(pivots[0])
     for j in range(size - 1, -1, -1):
         gained, reach, pull = real(upper[j, j]), normal.diagonal[j], matched[j]
         for k in range(j + 1, size):
@@ -258,7 +259,7 @@ def _solve(work: Work, normal: Normal) -> tuple[Lanes, Lanes]:
         ratio = fma(pivots[j], maximum(gained, 0.0), 1.0)
         before[j], matched[j] = pivots[j], pull
         pivots[j] = pivots[j] / ratio
-        surprise, growth = surprise + log(ratio), maximum(reach * pivots[j], growth)
+        nll, growth = nll + log(ratio), maximum(reach * pivots[j], growth)
         for i in range(j):
             total = upper[i, j]
             for k in range(j + 1, size):
@@ -276,5 +277,5 @@ def _solve(work: Work, normal: Normal) -> tuple[Lanes, Lanes]:
             move = fma(conj(upper[k, j]), -scaled[k], move)
             total = fma(columns[k, j], matched[k], total)
         scaled[j], step[j], variance = move, total, real(before[j])
-        surprise += where(variance > tiny(variance), power(move) / variance, 0.0)
-    return surprise, growth
+        nll += where(variance > tiny(variance), power(move) / variance, 0.0)
+    return nll, growth

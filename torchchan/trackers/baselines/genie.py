@@ -1,4 +1,4 @@
-"""Baselines that are told the Doppler, the delay profile and the noise variance."""
+"""Genie-aided baselines: given the Doppler, the power delay profile and the noise variance."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torchchan.checks import number
 from torchchan.filters import Gaussian, condition, feasible_theta, hedge, predict
 from torchchan.filters.parameters import Positive
 from torchchan.filters.steps import matvec
-from torchchan.models.delay_profile import KnownProfile, told_noise
+from torchchan.models.delay_profile import KnownProfile, given_noise
 from torchchan.models.fading import tuned_model
 from torchchan.trackers.interface import (
     Estimate,
@@ -33,14 +33,14 @@ class _GenieAided(nn.Module):
         super().__init__()
         self.doppler = number("doppler", doppler, 0)
         self.profile = KnownProfile(delays, powers)
-        self.noise_variance = told_noise(noise_variance, self.profile.power)
+        self.noise_variance = given_noise(noise_variance, self.profile.power)
 
     def _observe(self, received: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Reduce the cells to the channel's modes, in double precision.
+        """Reduce the cells to the channel's eigenmodes, in double precision.
 
         Returns:
-            The modes ``[subcarriers, modes]``; the matched filter's output Bᴴ R⁻¹ y,
-            ``[..., symbols, modes]``; and each cell's inverse noise variance. That has length 1 on
+            The eigenmodes ``[subcarriers, rank]``; the matched filter's output Bᴴ R⁻¹ y,
+            ``[..., symbols, rank]``; and each cell's inverse noise variance. That has length 1 on
             batch axes whose pilots agree, so that their covariances are computed once.
         """
         cells, weight = pilot_cells(received, known)
@@ -50,13 +50,13 @@ class _GenieAided(nn.Module):
 
 
 def _cell_variance(basis: Tensor, covariance: Tensor) -> Tensor:
-    """The diagonal of B P Bᴴ, ``[..., subcarriers]``, for P ``[..., modes, modes]``."""
+    """The diagonal of B P Bᴴ, ``[..., subcarriers]``, for P ``[..., rank, rank]``."""
     products = (basis[:, :, None] * basis.conj()[:, None, :]).flatten(1)
     return (covariance.flatten(-2) @ products.mT).real.clamp_min(0)
 
 
 def _information(basis: Tensor, precision: Tensor) -> Tensor:
-    """Bᴴ R⁻¹ B, ``[..., modes, modes]``, for the inverse noise ``[..., subcarriers]``."""
+    """Bᴴ R⁻¹ B, ``[..., rank, rank]``, for the inverse noise ``[..., subcarriers]``."""
     products = basis.conj()[:, :, None] * basis[:, None, :]
     return torch.tensordot(precision.to(basis.dtype), products, 1)
 
@@ -65,8 +65,8 @@ class LMMSETracker(_GenieAided):
     """The linear MMSE estimate from the newest symbol that has pilots.
 
     Args:
-        doppler: Largest shift times the symbol period. It only fades the estimate, by the Jakes
-            correlation, over symbols that have no pilots.
+        doppler: Largest Doppler shift times the symbol period. It only fades the estimate, by the
+            Jakes correlation, over symbols that have no pilots.
         delays: Of the paths, in samples; the grid's width is taken as the FFT size.
         powers: Of the paths; equal shares of 1 if None.
         noise_variance: E|n|² of one cell.
@@ -75,9 +75,9 @@ class LMMSETracker(_GenieAided):
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         basis, matched, precision = self._observe(received, known)
-        *batch, symbols, modes = matched.shape
+        *batch, symbols, rank = matched.shape
         shape = torch.Size([*batch, symbols, len(basis)])
-        identity = torch.eye(modes, device=basis.device)
+        identity = torch.eye(rank, device=basis.device)
         covariance = torch.linalg.inv(identity + _information(basis, precision))
         channel = (matvec(covariance, matched) @ basis.mT).to(received.dtype)
         variance = _cell_variance(basis, covariance).to(channel.real.dtype).expand(shape)
@@ -89,8 +89,8 @@ class LMMSETracker(_GenieAided):
         else:
             check_state(state, "LMMSETracker", shape)
         slots = torch.arange(symbols + 1, device=basis.device)
-        heard = nn.functional.pad((precision > 0).any(-1), (1, 0)).expand(*batch, -1)
-        newest = (slots * heard).cummax(-1).values
+        has_pilots = nn.functional.pad((precision > 0).any(-1), (1, 0)).expand(*batch, -1)
+        newest = (slots * has_pilots).cummax(-1).values
         age = (slots - newest + state["age"] * (newest == 0))[..., None]
         channel, variance = (
             torch.cat([state[name], values], -2).take_along_dim(newest[..., None], -2)
@@ -113,12 +113,12 @@ class LMMSETracker(_GenieAided):
 
 
 class KalmanTracker(_GenieAided):
-    """One Kalman filter over all modes of a known profile, with poles tuned to the Doppler.
+    """One Kalman filter over the eigenmodes of a power delay profile, tuned to the Doppler.
 
     With ``theta`` above 0 it is the H∞ filter.
 
     Args:
-        doppler: Largest shift times the symbol period.
+        doppler: Largest Doppler shift times the symbol period.
         delays: Of the paths, in samples; the grid's width is taken as the FFT size.
         powers: Of the paths; equal shares of 1 if None.
         noise_variance: E|n|² of one cell.
@@ -148,7 +148,7 @@ class KalmanTracker(_GenieAided):
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         basis, matched, precision = self._observe(received, known)
-        *batch, symbols, modes = matched.shape
+        *batch, symbols, rank = matched.shape
         shape = torch.Size([*batch, symbols, len(basis)])
         energy = basis.abs().square().sum(0)
         speed, noisier, caution = (1, 1, 1) if self.factors is None else self.factors().double()
@@ -156,10 +156,10 @@ class KalmanTracker(_GenieAided):
         snr = energy * self.pilot_energy / (self.noise_variance * noisier)
         model = tuned_model(torch.full_like(energy, self.doppler) * speed, snr)
         transition, process_noise, prior = (torch.block_diag(*part).to(basis) for part in model)
-        values = slice(None, None, len(prior) // modes)
+        values = slice(None, None, len(prior) // rank)
         selector = torch.eye(len(prior)).to(basis)[values]
         output_map = (energy / energy.sum()).sqrt()[:, None] * selector
-        H, name = basis @ selector, f"KalmanTracker with {modes} modes"
+        H, name = basis @ selector, f"KalmanTracker with {rank} modes"
         if state is None:
             mean, covariance = basis.new_zeros(*batch, len(prior)), prior
         else:
@@ -172,8 +172,8 @@ class KalmanTracker(_GenieAided):
         pilots = present.reshape(present.shape[:-2].numel(), symbols, len(basis)).any(0)
         thetas = self.theta * present.any(-1).double() * caution
         informations, pulls = _information(basis, precision).unbind(-3), matched.unbind(-2)
-        mean_rows = [matched.new_zeros(*batch, 0, modes)]
-        covariance_rows = [matched.new_zeros(*patterns, 0, modes, modes)]
+        mean_rows = [matched.new_zeros(*batch, 0, rank)]
+        covariance_rows = [matched.new_zeros(*patterns, 0, rank, rank)]
         # The covariance does not depend on the data. So the filter's steps run once for each
         # pilot pattern, on a zero mean, and the gain P⁺ Hᴴ R⁻¹ then serves the whole batch.
         belief = Gaussian(torch.zeros_like(prior[0]), covariance)
@@ -193,7 +193,7 @@ class KalmanTracker(_GenieAided):
                 # Copies, since a view would keep each step's whole covariance alive.
                 block = P.covariance[..., None, values, values].clone()
                 mean_rows.append(x[..., None, values].clone())
-                covariance_rows.append(block.expand(*patterns, 1, modes, modes))
+                covariance_rows.append(block.expand(*patterns, 1, rank, rank))
 
         means = torch.cat(mean_rows, -2).unflatten(-2, (symbols, 2)).movedim(-2, 0)
         covariances = torch.cat(covariance_rows, -3).unflatten(-3, (symbols, 2)).movedim(-3, 0)

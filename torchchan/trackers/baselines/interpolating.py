@@ -1,4 +1,4 @@
-"""LS, LMS and RLS: baselines that interpolate between pilots and are told nothing.
+"""LS, LMS and RLS: baselines that interpolate between pilots and need no channel statistics.
 
 Each draws straight lines between a symbol's pilots, and moves every subcarrier's estimate part of
 the way to that line. They differ only in how far.
@@ -28,7 +28,7 @@ from torchchan.trackers.interface import (
 _MEMORY = 32
 # Blocks of about this many cells stay in the cache.
 _CELLS_AT_ONCE = 2**16
-_TERMS = ("noise", "power", "bend", "slope", "surprise")
+_TERMS = ("noise", "power", "bend", "slope", "lag")
 
 
 class _Lines(NamedTuple):
@@ -137,7 +137,7 @@ class _Interpolating(nn.Module):
 
     def _follow(self, memory: State, lines: _Lines, weight: Tensor) -> State:
         """The memory after each symbol of a block, with the symbols on the last axis but one."""
-        heard, bent, after = (weight > 0).any(-1, keepdim=True), lines.bend_noise > 0, {}
+        has_pilots, bent, after = (weight > 0).any(-1, keepdim=True), lines.bend_noise > 0, {}
 
         def recur(name: str, keep: Tensor, drive: Tensor) -> Tensor:
             before, after[name] = _recur(memory[name], keep, drive)
@@ -146,15 +146,15 @@ class _Interpolating(nn.Module):
         def hold(name: str, fresh: Tensor, values: Tensor) -> Tensor:
             return recur(name, ~fresh, fresh * values)
 
-        earlier, after["count"] = _tally(memory["count"], heard, 1e6)
-        gain = heard * self._gain(earlier + 1)
+        earlier, after["count"] = _tally(memory["count"], has_pilots, 1e6)
+        gain = has_pilots * self._gain(earlier + 1)
         innovation = lines.value - recur("value", 1 - gain, gain * lines.value)
         noise_gain = recur("noise_gain", (1 - gain) ** 2, gain**2 * lines.noise_gain)
-        hold("gain", heard, gain)
-        hold("bend_gain", heard, lines.bend_gain)
-        hold("slope_gain", heard, lines.slope_gain)
-        age = recur("age", ~heard, (~heard).to(weight)) + 1
-        rate = heard / earlier.clamp(1, _MEMORY)
+        hold("gain", has_pilots, gain)
+        hold("bend_gain", has_pilots, lines.bend_gain)
+        hold("slope_gain", has_pilots, lines.slope_gain)
+        age = recur("age", ~has_pilots, (~has_pilots).to(weight)) + 1
+        rate = has_pilots / earlier.clamp(1, _MEMORY)
         recur("gap", 1 - rate, rate * age)
 
         # A second difference over time of the bends holds next to nothing but noise.
@@ -175,10 +175,10 @@ class _Interpolating(nn.Module):
                 lines.bend_span,
             ),
             "slope": (abs_squared(lines.step), lines.step_noise, lines.step_span),
-            "surprise": ((earlier > 0) * abs_squared(innovation), passed, (passed > 0).to(weight)),
+            "lag": ((earlier > 0) * abs_squared(innovation), passed, (passed > 0).to(weight)),
         }
         sums = torch.broadcast_tensors(*(x.sum(-1) for term in _TERMS for x in columns[term]))
-        recur("sums", 1 - heard.to(weight) / _MEMORY, heard * torch.stack(sums, -1))
+        recur("sums", 1 - has_pilots.to(weight) / _MEMORY, has_pilots * torch.stack(sums, -1))
         return after
 
 
@@ -197,10 +197,10 @@ def _variance(memory: State) -> Tensor:
     """Each term is a measured power, less the noise in it, over its gain."""
     measured, noise_gain, gain = memory["sums"].unflatten(-1, (-1, 3)).unbind(-1)
     noise = _ratio(measured[..., :1], gain[..., :1])
-    _, power, bend, slope, surprise = _ratio(measured - noise * noise_gain, gain).split(1, -1)
+    _, power, bend, slope, lag = _ratio(measured - noise * noise_gain, gain).split(1, -1)
     across = bend * memory["bend_gain"] + slope * memory["slope_gain"]
     # The lag just before a pilot is measured. An update shrinks it, and it grows back evenly.
-    lag = surprise * (1 - memory["gain"] * (1 - memory["age"] / memory["gap"].clamp_min(1))) ** 2
+    lag = lag * (1 - memory["gain"] * (1 - memory["age"] / memory["gap"].clamp_min(1))) ** 2
     variance = noise * memory["noise_gain"] + torch.minimum(across + lag, 2 * power)
     # Before any pilot the estimate is 0, and its error is the channel's power, taken as 1.
     return torch.where(memory["count"] > 0, variance, 1)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchchan.filters import Gaussian
-from torchchan.trackers.bem.model import Expansion, leakage
+from torchchan.trackers.bem.model import BEM, leakage
 from torchchan.trackers.interface import Estimate, State, pilot_cells
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExpansionEstimate(Estimate):
+class BEMEstimate(Estimate):
     """An ``Estimate`` that also says how the channel moves within each symbol.
 
     Attributes:
@@ -87,13 +87,11 @@ class Call:
         if self.shape.numel():
             yield from map(SymbolCells, *(part.unbind(1) for part in self.cells))
 
-    def record(
-        self, expansion: Expansion, foreseen: Gaussian, belief: Gaussian, **fields: Tensor
-    ) -> None:
+    def record(self, bem: BEM, predicted: Gaussian, belief: Gaussian, **fields: Tensor) -> None:
         """Keep one symbol's beliefs and further ``fields`` ``[items, ...]`` of the estimate."""
-        fields["prediction"], fields["prediction_variance"] = expansion.channel(foreseen)
-        fields["channel"], fields["variance"] = expansion.channel(belief)
-        fields["coefficients"] = expansion.coefficients(belief.mean)
+        fields["prediction"], fields["prediction_variance"] = bem.channel(predicted)
+        fields["channel"], fields["variance"] = bem.channel(belief)
+        fields["coefficients"] = bem.coefficients(belief.mean)
         for name, value in fields.items():
             if value.dtype != torch.bool:
                 value = value.to(self.dtype if value.is_complex() else self.dtype.to_real())
@@ -101,7 +99,7 @@ class Call:
 
     def estimate(
         self, basis: Tensor, reach: int, state: State, **further: tuple[int, ...]
-    ) -> ExpansionEstimate:
+    ) -> BEMEstimate:
         """All that was recorded, with the ICI from ``reach`` neighbours on each side.
 
         ``further`` has the trailing axes of the tracker's own fields, which an empty call lacks.
@@ -113,7 +111,7 @@ class Call:
         if fields["mode_probability"].shape[-1] == 1:
             del fields["mode_probability"]
         ici = leakage(basis, fields["coefficients"], reach) if reach else None
-        return ExpansionEstimate(state=state, ici=ici, basis=basis.to(self.dtype), **fields)
+        return BEMEstimate(state=state, ici=ici, basis=basis.to(self.dtype), **fields)
 
     def _empty(self, basis: Tensor, further: dict[str, tuple[int, ...]]) -> dict[str, Tensor]:
         grid = basis.new_zeros(self.shape, dtype=self.dtype)

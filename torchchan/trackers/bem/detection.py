@@ -10,7 +10,7 @@ from torchchan.filters import Gaussian
 from torchchan.ofdm.equalizers import equalize_ici
 from torchchan.ofdm.posterior import symbol_posterior
 from torchchan.trackers.bem.call import SymbolCells
-from torchchan.trackers.bem.model import Expansion, leakage
+from torchchan.trackers.bem.model import BEM, leakage
 
 
 @torch.no_grad()
@@ -27,17 +27,17 @@ def equalized(cells: SymbolCells, ici: Tensor, noise: Tensor) -> tuple[Tensor, T
 
 
 @torch.no_grad()
-def interference(expansion: Expansion, belief: Gaussian, doubt: Tensor) -> Tensor:
-    """The power in each cell from symbols of variance ``doubt``, both ``[..., subcarriers]``.
+def interference(bem: BEM, belief: Gaussian, symbol_variance: Tensor) -> Tensor:
+    """The power in each cell from symbols of ``symbol_variance``, both ``[..., subcarriers]``.
 
     It leaves out products of different terms, which an orthogonal basis keeps small.
     """
-    terms = torch.eye(expansion.basis.shape[-1]).to(belief.mean)
-    power = expansion.coefficients(belief.mean).abs().square()
-    power = power + expansion.errors(belief.covariance, terms)
-    spread = torch.fft.fft(expansion.basis.mT, norm="forward").abs().square()
-    spectrum = torch.fft.rfft(power.mT * doubt[..., None, :]) * torch.fft.rfft(spread)
-    return torch.fft.irfft(spectrum.sum(-2), doubt.shape[-1]).clamp_min(0)
+    terms = torch.eye(bem.basis.shape[-1]).to(belief.mean)
+    power = bem.coefficients(belief.mean).abs().square()
+    power = power + bem.errors(belief.covariance, terms)
+    spread = torch.fft.fft(bem.basis.mT, norm="forward").abs().square()
+    spectrum = torch.fft.rfft(power.mT * symbol_variance[..., None, :]) * torch.fft.rfft(spread)
+    return torch.fft.irfft(spectrum.sum(-2), symbol_variance.shape[-1]).clamp_min(0)
 
 
 class Guess(NamedTuple):
@@ -47,43 +47,44 @@ class Guess(NamedTuple):
         sent: Each cell's expected symbol, ``[items, subcarriers]``.
         y: NaN where there is nothing to learn from, ``[items, subcarriers]``.
         H: ``[items, subcarriers, states]``.
-        spill: What the doubt about the data adds to the variance of v, ``[items, subcarriers]``.
+        residual_ici: What the uncertain data add to the variance of v, ``[items, subcarriers]``.
     """
 
     sent: Tensor
     y: Tensor
     H: Tensor
-    spill: Tensor
+    residual_ici: Tensor
 
     @classmethod
-    def of_pilots(cls, cells: SymbolCells, expansion: Expansion) -> "Guess":
+    def of_pilots(cls, cells: SymbolCells, bem: BEM) -> "Guess":
         """Leave the data cells out. Their leakage into the others is the caller's to add."""
         y = torch.where(cells.data, math.nan, cells.received)
-        return cls(cells.known, y, expansion.regressors(cells.known), torch.zeros_like(y.real))
+        return cls(cells.known, y, bem.regressors(cells.known), torch.zeros_like(y.real))
 
     @classmethod
     def soft(
         cls,
         cells: SymbolCells,
-        expansion: Expansion,
+        bem: BEM,
         belief: Gaussian,
         noise: Tensor,
         points: Tensor,
     ) -> "Guess":
         """Equalise with ``belief``, on an orthonormal basis whose first term is constant."""
         with torch.no_grad():
-            coefficients = expansion.coefficients(belief.mean)
+            coefficients = bem.coefficients(belief.mean)
             terms = torch.eye(coefficients.shape[-1]).to(coefficients)
-            error = expansion.errors(belief.covariance, terms).sum(-1)
-            ici = leakage(expansion.basis, coefficients, len(expansion.basis))
+            error = bem.errors(belief.covariance, terms).sum(-1)
+            ici = leakage(bem.basis, coefficients, len(bem.basis))
             symbols, variance = equalized(cells, ici, noise + error)
             unit, points = ici.new_ones(()), points.to(ici)
             posterior = symbol_posterior(symbols, unit, variance.clamp_min(1e-12), points)
-            soft, doubt = posterior.moments(points)
-            doubt = doubt * cells.data
+            soft, symbol_variance = posterior.moments(points)
+            symbol_variance = symbol_variance * cells.data
             # A cell has shaped its own soft symbol, which would inflate the channel. Taking this
             # off gives the update the fixed point of expectation-maximisation.
-            echo = coefficients[..., 0] * doubt * soft / soft.abs().square().clamp_min(1e-6)
+            energy = soft.abs().square().clamp_min(1e-6)
+            echo = coefficients[..., 0] * symbol_variance * soft / energy
         sent = torch.where(cells.data, soft, cells.known)
-        spill = interference(expansion, belief, doubt)
-        return cls(sent, cells.received - echo, expansion.regressors(sent), spill)
+        residual_ici = interference(bem, belief, symbol_variance)
+        return cls(sent, cells.received - echo, bem.regressors(sent), residual_ici)

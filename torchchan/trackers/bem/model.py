@@ -21,9 +21,10 @@ def path_shapes(delays: Tensor, powers: Tensor, subcarriers: int) -> Tensor:
     return steering(delays, subcarriers).mT * powers.sqrt()
 
 
-class Expansion(NamedTuple):
-    """Subcarrier k's gain at sample n is Σ shapes[k, l] basis[n, d] c[l, d].
+class BEM(NamedTuple):
+    """A basis expansion model of the channel within one symbol.
 
+    Subcarrier k's gain at sample n is Σ shapes[k, l] basis[n, d] c[l, d].
     A filter's state is c, flattened. Everything is complex128.
 
     Attributes:

@@ -14,9 +14,9 @@ from torchchan.ofdm.constellation import points
 from torchchan.ofdm.modem import Modem
 from torchchan.statistics.running import DelayGrid, RunningProfile, Snapshot
 from torchchan.trackers.bem import bank
-from torchchan.trackers.bem.call import Call, ExpansionEstimate, SymbolCells
+from torchchan.trackers.bem.call import BEMEstimate, Call, SymbolCells
 from torchchan.trackers.bem.detection import Guess, interference
-from torchchan.trackers.bem.model import Expansion, per_tap
+from torchchan.trackers.bem.model import BEM, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
 
 _TERMS = 3
@@ -29,20 +29,20 @@ _MOST_SUBCARRIERS = 1024
 
 
 class ICITracker(nn.Module):
-    """Tracks a channel through its own ICI, and finds noise, delay profile and Doppler itself.
+    """Tracks a channel through its own ICI, and needs no channel statistics.
 
-    Each eigenmode of the learned profile has a level, a slope and a bend within the symbol, and an
-    IMM over Doppler follows these. A symbol is taken first on its pilots, then on soft decisions
-    from the ICI equaliser. Gradients flow through the filters; decisions and the learned statistics
-    count as constants.
+    Within a symbol, each eigenmode of the learned power delay profile is a Legendre basis expansion
+    model (BEM) of order 2, whose coefficients an IMM over Doppler follows. A symbol is taken first
+    on its pilots, then on soft decisions from the ICI equaliser. Gradients flow through the
+    filters; decisions and the learned statistics count as constants.
 
     Args:
         subcarriers: The FFT size. The grid must hold all of it, with NaN in the guards.
         prefix: In samples. Paths are sought within it.
         constellation: Of the data, at unit mean energy.
         passes: Rounds of equalising and updating for each symbol.
-        doppler: Largest shift times the symbol period: one value for a single Kalman filter, or
-            one for each mode. By default six, from 0.004 to 0.31.
+        doppler: Largest Doppler shift times the symbol period: one value for a single Kalman
+            filter, or one for each mode. By default six, from 0.004 to 0.31.
 
     Example:
         >>> out = ICITracker(subcarriers=64, prefix=16, constellation="qpsk")(received, known)
@@ -81,7 +81,7 @@ class ICITracker(nn.Module):
         state: State | None = None,
         *,
         data: Tensor | None = None,
-    ) -> ExpansionEstimate:
+    ) -> BEMEstimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
 
         ``data`` marks the cells that carry data; by default all that are finite and not known.
@@ -103,22 +103,22 @@ class ICITracker(nn.Module):
         for cells in call:
             power = cells.received.detach().abs().square().nanmean(-1).nan_to_num()
             profile = profile.screened(grid, power)
-            heard = (power > 0) & ~profile.is_impulse(power)
-            kept = torch.where(heard[:, None], cells.received, math.nan)
-            cells = SymbolCells(kept, cells.known, cells.data & heard[:, None])
+            usable = (power > 0) & ~profile.is_impulse(power)
+            kept = torch.where(usable[:, None], cells.received, math.nan)
+            cells = SymbolCells(kept, cells.known, cells.data & usable[:, None])
             earlier = axes * (profile.age > 0)[:, None, None]
-            axes, energy = profile.modes(grid)
-            expansion = Expansion(basis, grid.space @ axes)
+            axes, energy = profile.eigenmodes(grid)
+            bem = BEM(basis, grid.space @ axes)
             F, Q = _carried_over(model, axes.mH @ earlier, energy)
-            foreseen = self._imm.predict(belief, transition=F.unbind(1), process_noise=Q.unbind(1))
-            belief, guess = self._take(cells, expansion, foreseen, profile.noise)
+            predicted = self._imm.predict(belief, transition=F.unbind(1), process_noise=Q.unbind(1))
+            belief, guess = self._take(cells, bem, predicted, profile.noise)
             merged = bank.merged(belief)
-            snapshot = _snapshot(cells, expansion, merged, guess, profile.noise)
-            profile = profile.updated(grid, snapshot, heard & (guess.sent != 0).any(-1))
+            snapshot = _snapshot(cells, bem, merged, guess, profile.noise)
+            profile = profile.updated(grid, snapshot, usable & (guess.sent != 0).any(-1))
             probability = belief.log_probability.exp()
             call.record(
-                expansion,
-                bank.merged(foreseen),
+                bem,
+                bank.merged(predicted),
                 merged,
                 mode_probability=probability,
                 doppler=probability @ self.mode_dopplers.to(device),
@@ -131,38 +131,39 @@ class ICITracker(nn.Module):
         )
 
     def _take(
-        self, cells: SymbolCells, expansion: Expansion, foreseen: Mixture, noise: Tensor
+        self, cells: SymbolCells, bem: BEM, predicted: Mixture, noise: Tensor
     ) -> tuple[Mixture, Guess]:
         """The belief after one symbol, and the guess at what was sent that it rests on."""
         noise, undecided = noise[:, None], bool(cells.data.any())
-        guess = Guess.of_pilots(cells, expansion)
+        guess = Guess.of_pilots(cells, bem)
         rows = (cells.known != 0).any(0) if undecided else slice(None)
-        per_mode = expansion._replace(shapes=expansion.shapes[:, None])
-        spill = interference(per_mode, foreseen.modes, cells.data[:, None])
-        variance = (noise[:, None] + spill)[..., rows]
+        per_mode = bem._replace(shapes=bem.shapes[:, None])
+        residual_ici = interference(per_mode, predicted.modes, cells.data[:, None])
+        variance = (noise[:, None] + residual_ici)[..., rows]
         belief, _ = self._imm.update(
-            foreseen, guess.y[:, rows], guess.H[:, rows], variance.unbind(1)
+            predicted, guess.y[:, rows], guess.H[:, rows], variance.unbind(1)
         )
         for _ in range(self.passes if undecided else 0):
-            guess = Guess.soft(cells, expansion, bank.merged(belief), noise, self._points)
+            guess = Guess.soft(cells, bem, bank.merged(belief), noise, self._points)
             # Each pass starts from the forecast, or the same cells would count twice.
-            belief, _ = self._imm.update(foreseen, guess.y, guess.H, noise + guess.spill)
+            belief, _ = self._imm.update(predicted, guess.y, guess.H, noise + guess.residual_ici)
         return belief, guess
 
 
 @torch.no_grad()
 def _snapshot(
-    cells: SymbolCells, expansion: Expansion, belief: Gaussian, guess: Guess, noise: Tensor
+    cells: SymbolCells, bem: BEM, belief: Gaussian, guess: Guess, noise: Tensor
 ) -> Snapshot:
     """What the residual of one symbol says about the channel and the noise."""
     present = cells.received.isfinite()
     expected = matvec(guess.H, belief.mean)
-    weight, count = present / (noise[:, None] + guess.spill), present.sum(-1)
-    misfit = torch.where(present, (cells.received - expected).abs().square() + guess.spill, 0)
+    weight, count = present / (noise[:, None] + guess.residual_ici), present.sum(-1)
+    misfit = (cells.received - expected).abs().square() + guess.residual_ici
+    misfit = torch.where(present, misfit, 0)
     fitted = (((guess.H @ belief.covariance) * guess.H.conj()).real.sum(-1) * weight).sum(-1)
     information = (weight * guess.sent.abs().square()).mean(-1).clamp_min(1e-3 / noise)
     pull = torch.where(present, weight * guess.sent.conj() * (guess.y - expected), 0)
-    channel = expansion.coefficients(belief.mean)[..., 0] + pull / information[:, None]
+    channel = bem.coefficients(belief.mean)[..., 0] + pull / information[:, None]
     return Snapshot(channel, 1 / information, misfit.sum(-1) / (count - fitted).maximum(count / 5))
 
 

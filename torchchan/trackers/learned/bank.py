@@ -66,7 +66,7 @@ class Bank(nn.Module):
             memory: Holds the beliefs.
             speed: Scales time on the way into each symbol, ``[items, symbols]``.
         """
-        rank, (items, _) = basis.shape[-1], pilots.heard.shape
+        rank, (items, _) = basis.shape[-1], pilots.has_pilots.shape
         F, Q, stationary = self.dynamics(basis.dtype, speed)
         F, Q = (x[:, None, None] if speed is None else x.movedim(2, 0) for x in (F, Q))
         start = Gaussian(
@@ -88,13 +88,13 @@ class Bank(nn.Module):
             _apply(spread[..., stages], variance[..., stages]).clamp_min(1e-20)
             for stages in (slice(rank), slice(rank, None))
         )
-        doubt = kept + gained + 2 * _ERROR_CORRELATION * (kept.sqrt() * gained.sqrt())
+        predicted_variance = kept + gained + 2 * _ERROR_CORRELATION * (kept.sqrt() * gained.sqrt())
 
-        before = after = torch.ones_like(doubt[..., :1])
+        before = after = torch.ones_like(predicted_variance[..., :1])
         if self.switching is not None:
             error = abs_squared(pilots.value - pilots.fitted(ahead, basis) / pilots.power.sqrt())
             # One scale for all modes, so that only their errors are compared.
-            scale = noise + pilots.fitted(doubt.mean(0), abs_squared(basis))
+            scale = noise + pilots.fitted(predicted_variance.mean(0), abs_squared(basis))
             misfit = (pilots.present * error / scale).sum(-1)
             before, after = self._weigh(name, -self.log_sharpness.exp() * misfit, memory)
 
@@ -104,7 +104,7 @@ class Bank(nn.Module):
             return centre @ basis.mT, spread @ abs_squared(basis).mT
 
         now = merged(result.mean[..., :rank], result.variance[..., :rank], after)
-        return Track(*now, *merged(ahead, doubt, before))
+        return Track(*now, *merged(ahead, predicted_variance, before))
 
     def _weigh(self, name: str, log_likelihood: Tensor, memory: Memory) -> tuple[Tensor, Tensor]:
         """Probabilities before and after each symbol, ``[modes, items, symbols, 1]``."""

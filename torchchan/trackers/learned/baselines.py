@@ -42,43 +42,46 @@ class KalmanNetTracker(LearnedTracker):
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
         pilots = Pilots.pack(value, weight, memory)
         basis = self.subspace(value.shape[-1]).to(value)
-        looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
-        fitted = pilots.fitted(looks, basis)
+        snapshots, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
+        fitted = pilots.fitted(snapshots, basis)
         outside = level(pilots.mean(abs_squared(pilots.value - fitted)))[..., None] + 1
-        strength, heard = abs_squared(basis).mean(0), pilots.heard[..., None]
-        zeros = torch.zeros_like(looks[:, 0])
-        forecast, slope, last = memory.get("belief", torch.stack([zeros] * 3)).to(looks)
+        strength, has_pilots = abs_squared(basis).mean(0), pilots.has_pilots[..., None]
+        zeros = torch.zeros_like(snapshots[:, 0])
+        forecast, slope, last = memory.get("belief", torch.stack([zeros] * 3)).to(snapshots)
         hidden = self.head.weight.new_zeros(zeros.numel(), self.network.hidden_size)
         hidden, steps = memory.get("hidden", hidden).to(hidden), []
-        fixed = torch.broadcast_tensors(heard.to(outside), outside * heard, level(strength))
+        fixed = torch.broadcast_tensors(
+            has_pilots.to(outside), outside * has_pilots, level(strength)
+        )
         offsets = root.new_tensor([0, -1, 2, -5])
-        for look, size, present, told in zip(
-            *(x.unbind(1) for x in (looks, root, heard, torch.stack(fixed, -1))), strict=True
+        for snapshot, size, present, shared in zip(
+            *(x.unbind(1) for x in (snapshots, root, has_pilots, torch.stack(fixed, -1))),
+            strict=True,
         ):
             before, rate = forecast / size, slope / size
-            innovation = (look - before) * present
+            innovation = (snapshot - before) * present
             # In one tensor, since a step's time goes by the number of its operations.
             terms = torch.stack([innovation, last, rate, before])
-            surprise, earlier, pace, power = abs_squared(terms)
-            both = surprise + earlier + 1e-7
-            levels = level(torch.stack([surprise * strength, pace * strength, power])).unbind()
+            latest, earlier, pace, power = abs_squared(terms)
+            both = latest + earlier + 1e-7
+            levels = level(torch.stack([latest * strength, pace * strength, power])).unbind()
             agreements = 2 * (innovation * terms[1:].conj()).real
             agreements = agreements / torch.stack([both, both + pace, both + power])
             own = torch.stack(
                 [(levels[0] + 1) * present, levels[1] + 2, levels[2], *agreements], -1
             )
-            hidden = self.network(torch.cat([told, own], -1).flatten(0, 1).to(hidden), hidden)
-            gates, doubts = self.head(hidden).to(root).view(*zeros.shape, -1).split(4, -1)
+            hidden = self.network(torch.cat([shared, own], -1).flatten(0, 1).to(hidden), hidden)
+            gates, log_variances = self.head(hidden).to(root).view(*zeros.shape, -1).split(4, -1)
             gain, pull, kept, spring = (gates + offsets).sigmoid().unbind(-1)
             step = gain * innovation
             estimate = before + step
             rate = kept * (rate + pull * step) - spring * estimate
             forecast, slope = (estimate + rate) * size, rate * size
             last = torch.where(present, innovation, last)
-            steps.append((estimate, before, doubts))
+            steps.append((estimate, before, log_variances))
         memory["belief"], memory["hidden"] = torch.stack([forecast, slope, last]), hidden
-        estimate, before, doubts = (torch.stack(x, 1) for x in zip(*steps, strict=True))
-        now, later = doubts.unbind(-1)
+        estimate, before, log_variances = (torch.stack(x, 1) for x in zip(*steps, strict=True))
+        now, later = log_variances.unbind(-1)
         ahead = _on_grid(before, memory.previous("doubt", later, 3.0), basis, pilots)
         return Track(*_on_grid(estimate, now, basis, pilots), *ahead)
 
@@ -103,12 +106,14 @@ class GRUTracker(LearnedTracker):
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
         pilots = Pilots.pack(value, weight, memory)
         basis = self.subspace(value.shape[-1]).to(value)
-        looks, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
+        snapshots, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
         # Small inputs keep the network near linear, as the best estimator is.
-        features = torch.cat([looks.real / 2, looks.imag / 2, pilots.heard[..., None]], -1)
+        features = torch.cat(
+            [snapshots.real / 2, snapshots.imag / 2, pilots.has_pilots[..., None]], -1
+        )
         outputs = self.reader("hidden", features, memory)
         parts = (2 * outputs[..., 2:]).chunk(4, -1)
-        estimate, forecast = (looks + torch.complex(*pair) for pair in (parts[:2], parts[2:]))
+        estimate, forecast = (snapshots + torch.complex(*pair) for pair in (parts[:2], parts[2:]))
         now, later = (outputs[..., index, None].expand_as(parts[0]) for index in (0, 1))
         before = memory.previous("forecast", forecast * root) / root
         ahead = _on_grid(before, memory.previous("doubt", later, 3.0), basis, pilots)

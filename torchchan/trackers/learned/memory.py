@@ -16,17 +16,17 @@ class Memory(dict[str, Tensor]):
         self[name] = values[:, -1:].clone()
         return torch.cat([before.to(values), values[:, :-1]], 1)
 
-    def total(self, name: str, values: Tensor, heard: Tensor, decay: float) -> Tensor:
-        """A sum of ``[items, symbols]`` over the ``heard`` symbols, each of which fades it."""
-        fade = decay ** heard.cumsum(1).double()
-        total = fade * (self.get(name, 0) + (torch.where(heard, values, 0) / fade).cumsum(1))
+    def total(self, name: str, values: Tensor, has_pilots: Tensor, decay: float) -> Tensor:
+        """A sum of ``[items, symbols]`` over the symbols with pilots, each of which fades it."""
+        fade = decay ** has_pilots.cumsum(1).double()
+        total = fade * (self.get(name, 0) + (torch.where(has_pilots, values, 0) / fade).cumsum(1))
         self[name] = total[:, -1:].clone()
         return total.to(values.dtype)
 
-    def average(self, name: str, values: Tensor, heard: Tensor, decay: float) -> Tensor:
-        """The mean with the weights of ``total``; 0 until a symbol is heard."""
-        count = self.total(f"{name} count", torch.ones_like(values), heard, decay)
-        return self.total(name, values, heard, decay) / count.clamp_min(1e-6)
+    def average(self, name: str, values: Tensor, has_pilots: Tensor, decay: float) -> Tensor:
+        """The mean with the weights of ``total``; 0 until a symbol has pilots."""
+        count = self.total(f"{name} count", torch.ones_like(values), has_pilots, decay)
+        return self.total(name, values, has_pilots, decay) / count.clamp_min(1e-6)
 
     def recur(self, name: str, network: nn.GRU, features: Tensor) -> Tensor:
         """Run a batch-first network on from where it stopped."""

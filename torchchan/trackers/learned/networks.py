@@ -54,13 +54,13 @@ class Corrector(nn.Module):
         self, pilots: Pilots, first: Track, basis: Tensor, memory: Memory
     ) -> tuple[Tensor, Tensor]:
         """Each pilot's log-noise, and each symbol's outputs, both ``[items, symbols, ...]``."""
-        heard, root = pilots.heard, pilots.power.sqrt()
+        has_pilots, root = pilots.has_pilots, pilots.power.sqrt()
         fitted = pilots.fitted(pilots.project(basis, 1e-3), basis)
         guesses = pilots.take(first.prediction), pilots.take(first.channel), fitted
         errors = [abs_squared(pilots.value - guess) for guess in guesses]
         innovation, residual, outside = (level(pilots.mean(error)) for error in errors)
-        usual = memory.average("innovation", innovation, heard, 0.9)
-        usual_outside = memory.average("outside", outside, heard, 0.9)
+        usual = memory.average("innovation", innovation, has_pilots, 0.9)
+        usual_outside = memory.average("outside", outside, has_pilots, 0.9)
 
         # A filter that lags is corrected the same way twice, and one that chases noise is not.
         update = (first.channel - first.prediction) / root
@@ -71,7 +71,7 @@ class Corrector(nn.Module):
         smooth = memory.previous("channel", first.channel)
         moved = abs_squared((first.channel - smooth) / root).mean(-1)
         drift = abs_squared((first.prediction - smooth) / root).mean(-1)
-        when_heard = [
+        at_pilots = [
             torch.ones_like(usual),
             innovation - usual,
             outside - usual_outside,
@@ -81,7 +81,7 @@ class Corrector(nn.Module):
             agreement,
         ]
         always = [usual + 1, usual_outside + 1, level(moved) + 1, level(drift) + 2]
-        features = [*(x * heard for x in when_heard), *always, 2 / (1 + pilots.age)]
+        features = [*(x * has_pilots for x in at_pilots), *always, 2 / (1 + pilots.age)]
         outputs = self.reader("corrector", torch.stack(features, -1), memory)
 
         typical = (LOG_UNIT * usual).exp()[..., None]
@@ -105,24 +105,24 @@ class Gate(nn.Module):
         self.opening = nn.Parameter(torch.zeros(()))
 
     def forward(self, pilots: Pilots, parent: Track, learned: Track, memory: Memory) -> Track:
-        heard, power = pilots.heard, pilots.power[..., 0]
+        has_pilots, power = pilots.has_pilots, pilots.power[..., 0]
 
         def misfit(grid: Tensor) -> Tensor:
             return level(pilots.mean(abs_squared(pilots.value - pilots.take(grid))))
 
         behind = misfit(learned.prediction) - misfit(parent.prediction)
-        lately = memory.average("behind", behind, heard, 0.9)
+        lately = memory.average("behind", behind, has_pilots, 0.9)
         apart = abs_squared((learned.channel - parent.channel) / pilots.power.sqrt()).mean(-1)
         parent_level, learned_level = (
             level(x.variance.mean(-1) / power) for x in (parent, learned)
         )
         features = [
-            heard.to(behind),
+            has_pilots.to(behind),
             3 * behind,
             10 * lately,
-            10 * memory.average("long behind", behind, heard, 0.98),
+            10 * memory.average("long behind", behind, has_pilots, 0.98),
             3 * (misfit(learned.channel) - misfit(parent.channel)),
-            (misfit(parent.channel) - parent_level) * heard,
+            (misfit(parent.channel) - parent_level) * has_pilots,
             level(apart) - parent_level,
             learned_level - parent_level,
             parent_level + 1,

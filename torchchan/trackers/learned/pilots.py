@@ -19,7 +19,7 @@ class Pilots(NamedTuple):
         weight: Their inverse noise, up to a factor; same shape.
         column: Their subcarriers, ``[items or 1, symbols or 1, pilots]``.
         present: False for padding; shaped as ``column``.
-        heard: Whether a symbol has pilots, ``[items, symbols]``.
+        has_pilots: Whether a symbol has pilots, ``[items, symbols]``.
         power: The running geometric mean of the pilots' power, ``[items, symbols, 1]``. Networks
             see only ratios to it, so the signal's scale does not matter.
         age: How many symbols that mean rests on, ``[items, symbols]``.
@@ -29,7 +29,7 @@ class Pilots(NamedTuple):
     weight: Tensor
     column: Tensor
     present: Tensor
-    heard: Tensor
+    has_pilots: Tensor
     power: Tensor
     age: Tensor
 
@@ -39,7 +39,7 @@ class Pilots(NamedTuple):
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
         present = weight > 0
-        heard = present.any(-1)
+        has_pilots = present.any(-1)
         for axis in (0, 1):
             if (present == present.narrow(axis, 0, 1)).all():
                 present = present.narrow(axis, 0, 1)
@@ -48,10 +48,12 @@ class Pilots(NamedTuple):
         value, weight, present = (x.take_along_dim(column, -1) for x in (value, weight, present))
         weight = weight / weight.sum(-1, True).clamp_min(1e-30) * present.sum(-1, True)
         own = (weight * abs_squared(value.to(torch.cdouble))).sum(-1) / present.sum(-1).clamp_min(1)
-        level = memory.average("power", own.clamp_min(1e-300).log(), heard, _POWER_DECAY)
-        count = memory.total("heard", torch.ones_like(level), heard, _POWER_DECAY)
+        level = memory.average("power", own.clamp_min(1e-300).log(), has_pilots, _POWER_DECAY)
+        count = memory.total("heard", torch.ones_like(level), has_pilots, _POWER_DECAY)
         power = level.exp().to(weight.dtype)[..., None]
-        return cls(value / power.sqrt(), weight, column, present, heard, power, count.to(weight))
+        return cls(
+            value / power.sqrt(), weight, column, present, has_pilots, power, count.to(weight)
+        )
 
     def take(self, grid: Tensor) -> Tensor:
         """The pilots' cells of a channel ``[items, symbols, subcarriers]``, scaled as ``value``."""

@@ -29,7 +29,7 @@ def _pairs(values: Tensor) -> Tensor:
 class Subspace(nn.Module):
     """Nearly orthogonal columns B, so that a channel of unit power is B z with white gains z.
 
-    It starts as the eigenmodes of an exponential delay profile.
+    It starts as the eigenmodes of an exponential power delay profile.
     """
 
     start: Tensor

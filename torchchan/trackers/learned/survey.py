@@ -52,13 +52,13 @@ class Survey:
         valid = channel.isfinite()
         channel, present = torch.where(valid, channel, 0).to(torch.cdouble), (weight > 0) & valid
         power = abs_squared(channel).sum((1, 2), True) / valid.sum((1, 2), True).clamp_min(1)
-        heard = present.any(-1) & (power[..., 0] > 0)
-        if not heard.any() or channel.shape[1] < 2:
+        has_pilots = present.any(-1) & (power[..., 0] > 0)
+        if not has_pilots.any() or channel.shape[1] < 2:
             raise ValueError("training needs pilots, and frames of at least 2 symbols")
         misfit = (abs_squared(value - channel) * present / power).sum(-1) / present.sum(-1)
-        self.noise = max(misfit[heard].median().item(), 1e-6)
+        self.noise = max(misfit[has_pilots].median().item(), 1e-6)
         self.subcarriers = channel.shape[-1]
-        self._frames = (channel / power.sqrt())[heard.any(-1)]
+        self._frames = (channel / power.sqrt())[has_pilots.any(-1)]
         cells = self._frames.flatten(0, 1)
         powers, shapes = torch.linalg.eigh(cells.mT @ cells.conj() / valid.any(-1).sum())
         self._powers, self._shapes = powers.flip(0).clamp_min(1e-9), shapes.flip(1)

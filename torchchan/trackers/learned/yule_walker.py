@@ -27,9 +27,9 @@ class YuleWalkerTracker(_GenieAided):
         lagged = np.array([[1 + _LOADING, first], [first, 1 + _LOADING]])
         taps = np.linalg.solve(lagged, [first, second])
         drive = np.diag([1 + _LOADING - taps @ [first, second], 0])
-        modes = basis.shape[-1]
+        rank = basis.shape[-1]
         F, Q, prior = (
-            torch.from_numpy(np.kron(block, np.eye(modes))).to(basis)
+            torch.from_numpy(np.kron(block, np.eye(rank))).to(basis)
             for block in (np.array([taps, [1, 0]]), drive, lagged)
         )
         belief = Gaussian(0 * F[0], prior)
@@ -40,7 +40,7 @@ class YuleWalkerTracker(_GenieAided):
         noise = self.noise_variance / torch.where(weight > 0, weight, 1)
         result = KalmanFilter(F, Q)(y, torch.cat([basis, 0 * basis], -1), noise, belief)
         return Estimate(
-            (result.mean[..., :modes] @ basis.mT).to(value),
-            (result.variance[..., :modes] @ basis.abs().square().mT).to(weight),
+            (result.mean[..., :rank] @ basis.mT).to(value),
+            (result.variance[..., :rank] @ basis.abs().square().mT).to(weight),
             pack_state("YuleWalkerTracker", value.shape, **result.state._asdict()),
         )

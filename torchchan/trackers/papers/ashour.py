@@ -11,13 +11,13 @@ from torchchan.checks import whole
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import matvec
 from torchchan.models.bases import exponential_basis, independent_terms, yule_walker
-from torchchan.models.delay_profile import told_noise
+from torchchan.models.delay_profile import given_noise
 from torchchan.ofdm import Constellation
 from torchchan.ofdm.modem import Modem
 from torchchan.trackers.bem import bank
-from torchchan.trackers.bem.call import Call, ExpansionEstimate, SymbolCells
+from torchchan.trackers.bem.call import BEMEstimate, Call, SymbolCells
 from torchchan.trackers.bem.detection import equalized
-from torchchan.trackers.bem.model import Expansion, leakage, path_shapes, per_tap
+from torchchan.trackers.bem.model import BEM, leakage, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
 
 # A prior this many times a path's power turns an update into least squares.
@@ -34,7 +34,7 @@ class AshourTracker(nn.Module):
     Args:
         subcarriers: The FFT size.
         prefix: In samples.
-        doppler: Largest shift times the symbol period: one value, or one for each basis.
+        doppler: Largest Doppler shift times the symbol period: one value, or one for each basis.
         delays: Of the paths, in samples.
         powers: Of the paths; equal shares of 1 if None.
         noise_variance: E|n|² of one cell.
@@ -71,7 +71,7 @@ class AshourTracker(nn.Module):
         self.constellation = Constellation(constellation)
         self.forecast, self.preamble = forecast, whole("preamble", preamble)
         paths = per_path(delays, powers)
-        self.noise_variance = told_noise(noise_variance, paths[1].sum().item())
+        self.noise_variance = given_noise(noise_variance, paths[1].sum().item())
         bases, dopplers = per_basis(frequencies), bank.per_mode(doppler)
         (modes, terms), taps = bases.shape, len(paths[0])
         if len(dopplers) not in (1, modes):
@@ -96,9 +96,7 @@ class AshourTracker(nn.Module):
         # Modes mix term by term, but their channels add up in the union of the bases.
         union = bases.unique()
         self._embedding = per_tap(union[:, None] == bases[:, None], taps).to(self._prior)
-        self._expansion = Expansion(
-            exponential_basis(subcarriers, union), path_shapes(*paths, subcarriers)
-        )
+        self._bem = BEM(exponential_basis(subcarriers, union), path_shapes(*paths, subcarriers))
         whole_numbers = bool((union == union.round()).all())
         self._reach = int(union.abs().max()) if whole_numbers else subcarriers
 
@@ -109,7 +107,7 @@ class AshourTracker(nn.Module):
         state: State | None = None,
         *,
         data: Tensor | None = None,
-    ) -> ExpansionEstimate:
+    ) -> BEMEstimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
 
         ``data`` marks the cells that carry data; by default all that are finite and not known.
@@ -117,7 +115,7 @@ class AshourTracker(nn.Module):
         call = Call(received, known, data, self.subcarriers)
         like = call.cells.received
         imm, noise = self.filter.stepper(), self.noise_variance
-        expansion = Expansion(*(part.to(like) for part in self._expansion))
+        bem = BEM(*(part.to(like) for part in self._bem))
         embedding, prior = self._embedding.to(like), self._prior.to(like)
         belief, diffuse = (
             imm.initial_state([call.items], covariance=covariance, dtype=like.dtype)
@@ -139,29 +137,27 @@ class AshourTracker(nn.Module):
             return bank.merged(Mixture(modes, mixture.log_probability))
 
         for cells in call:
-            foreseen = imm.predict(belief)
-            forecast = in_union(foreseen)
-            bits = self._decide(cells, expansion, forecast if self.forecast else in_union(belief))
+            predicted = imm.predict(belief)
+            forecast = in_union(predicted)
+            bits = self._decide(cells, bem, forecast if self.forecast else in_union(belief))
             sent = torch.where(cells.data, self.constellation(bits, like.dtype), cells.known)
-            H = (expansion.regressors(sent)[:, None] @ embedding).unbind(1)
-            belief = found = imm.update(foreseen, cells.received, H, noise)[0]
+            H = (bem.regressors(sent)[:, None] @ embedding).unbind(1)
+            belief = found = imm.update(predicted, cells.received, H, noise)[0]
             if age < self.preamble:
                 # The filters weigh this estimate against their prior. Started from it alone, a
                 # Yule-Walker transition would amplify its noise and spoil the first decisions.
                 fitted = imm.update(diffuse, cells.received, H, noise)[0].modes
                 found = Mixture(fitted, belief.log_probability)
             probability, age = belief.log_probability.exp(), age + 1
-            call.record(
-                expansion, forecast, in_union(found), mode_probability=probability, bits=bits
-            )
+            call.record(bem, forecast, in_union(found), mode_probability=probability, bits=bits)
         state = pack_state("AshourTracker", call.shape, **bank.stored(belief), age=age)
         labels = self.subcarriers, self.constellation.bits
         return call.estimate(
-            expansion.basis, self._reach, state, mode_probability=(len(prior),), bits=labels
+            bem.basis, self._reach, state, mode_probability=(len(prior),), bits=labels
         )
 
     @torch.no_grad()
-    def _decide(self, cells: SymbolCells, expansion: Expansion, belief: Gaussian) -> Tensor:
-        ici = leakage(expansion.basis, expansion.coefficients(belief.mean), self._reach)
-        noise = self.noise_variance + expansion.channel(belief)[1]
+    def _decide(self, cells: SymbolCells, bem: BEM, belief: Gaussian) -> Tensor:
+        ici = leakage(bem.basis, bem.coefficients(belief.mean), self._reach)
+        noise = self.noise_variance + bem.channel(belief)[1]
         return self.constellation.decide(equalized(cells, ici, noise)[0])

@@ -17,7 +17,7 @@ from torchchan.filters.dual import (
     bounded_update,
     per_signal,
 )
-from torchchan.models.delay_profile import told_noise
+from torchchan.models.delay_profile import given_noise
 from torchchan.ofdm import Constellation
 from torchchan.ofdm.modem import Modem
 from torchchan.trackers.interface import State, check_state, pack_state
@@ -133,7 +133,7 @@ class _PrefixTracker(nn.Module):
                 channel = guide.mean[..., :taps] @ responses
                 bits, sent = hard_decisions(self.constellation, y, pilots, channel)
                 sent = torch.where(is_data[..., step, :], sent, pilots)
-            # The first samples of the prefix still hear the end of the symbol before.
+            # The first samples of the prefix still hold the end of the symbol before.
             stream = torch.cat([tail, modem.modulate(sent)], -1)
             H, tail = (
                 stream.unfold(-1, taps, 1)[..., :used, :].flip(-1),
@@ -173,7 +173,7 @@ class BalagaTracker(_PrefixTracker):
         delays: Of the paths, in samples. The taps reach the last one.
         powers: Of the paths. Only their sum counts; 1 if None.
         noise_variance: E|n|² of one sample.
-        doppler: Largest shift times the symbol period, for the thesis's AR(2) model.
+        doppler: Largest Doppler shift times the symbol period, for the thesis's AR(2) model.
         coefficients: a₁ … aₚ of h[t] + a₁ h[t−1] + … = u[t], in place of ``doppler``.
         process_variance: E|u|²; by default that which gives the taps their power.
         theta: Above 0, the H∞ filter's 1/γ, for the error of the observed signal.
@@ -201,7 +201,7 @@ class BalagaTracker(_PrefixTracker):
         profile = tap_powers(delays, powers, None)
         super().__init__(len(profile), constellation, whole_symbol, predictive)
         self.power = profile.mean().item()
-        self.noise_variance = told_noise(noise_variance, self.power)
+        self.noise_variance = given_noise(noise_variance, self.power)
         process = Autoregression(doppler, coefficients)
         if process_variance is None:
             process_variance = process.process_variance * self.power
@@ -273,7 +273,7 @@ class BalagaDualTracker(_PrefixTracker):
         trainable: bool = False,
     ) -> None:
         super().__init__(taps, constellation, whole_symbol, predictive)
-        self.noise_variance = None if noise_variance is None else told_noise(noise_variance, 1)
+        self.noise_variance = None if noise_variance is None else given_noise(noise_variance, 1)
         self.filter = (
             DualHInfinityFilter(order, theta, trainable=trainable)
             if number("theta", theta, 0)
@@ -310,8 +310,8 @@ class BalagaDualTracker(_PrefixTracker):
         )
 
     def _steps(self, cells: Tensor) -> _TapFilter:
-        dual, told = self.filter, self.noise_variance
-        noise = None if told is None else cells.real.new_tensor(told)
+        dual, given = self.filter, self.noise_variance
+        noise = None if given is None else cells.real.new_tensor(given)
         start = dual.initial_state(cells.shape[:-2], self.taps, cells.device)
         if self.predictive:
             # The first decisions need a prediction that holds the channel, not one that fades it.

@@ -1,4 +1,4 @@
-"""Banelli and Rugini: an H∞ filter on a windowed basis expansion, which learns its own model."""
+"""Banelli and Rugini: an H∞ filter on a windowed BEM, which learns its own model."""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +14,11 @@ from torchchan.checks import number, whole
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, Mixture
 from torchchan.filters.cycle import HInfinityTerms
 from torchchan.models.bases import band_window, exponential_basis, orthonormal, yule_walker
-from torchchan.models.delay_profile import told_noise
+from torchchan.models.delay_profile import given_noise
 from torchchan.ofdm.modem import Modem
 from torchchan.trackers.bem import bank
-from torchchan.trackers.bem.call import Call, ExpansionEstimate, SymbolCells
-from torchchan.trackers.bem.model import Expansion, path_shapes, per_tap
+from torchchan.trackers.bem.call import BEMEstimate, Call, SymbolCells
+from torchchan.trackers.bem.model import BEM, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
 
 
@@ -53,7 +53,7 @@ class BanelliTracker(nn.Module):
     Args:
         subcarriers: The FFT size.
         prefix: In samples.
-        doppler: The assumed largest shift times the symbol period. Several values give an IMM.
+        doppler: The assumed largest Doppler shift times the symbol period. Several give an IMM.
         delays: Of the paths, in samples.
         powers: Of the paths; equal shares of 1 if None.
         noise_variance: E|n|² of one cell.
@@ -91,7 +91,7 @@ class BanelliTracker(nn.Module):
         super().__init__()
         self.subcarriers = Modem(subcarriers, prefix).subcarriers
         paths, dopplers = per_path(delays, powers), bank.per_mode(doppler)
-        self.noise_variance = told_noise(noise_variance, paths[1].sum().item())
+        self.noise_variance = given_noise(noise_variance, paths[1].sum().item())
         self.forgetting = number("forgetting", forgetting, 0.5, 1)
         if len(dopplers) > 1 and forgetting < 1:
             raise ValueError("several values of doppler are fixed models, so set forgetting=1")
@@ -108,7 +108,7 @@ class BanelliTracker(nn.Module):
         # In these the fastest mode's coefficients are white. The filter is the same in both.
         colour = torch.linalg.cholesky(models[dopplers.index(max(dopplers))].covariance)
         white, basis, taps = torch.linalg.inv(colour), basis @ colour, len(paths[0])
-        self._expansion = Expansion(basis, path_shapes(*paths, subcarriers))
+        self._bem = BEM(basis, path_shapes(*paths, subcarriers))
 
         def whitened(covariance: Tensor) -> Tensor:
             root = white @ torch.linalg.cholesky(covariance)
@@ -133,7 +133,7 @@ class BanelliTracker(nn.Module):
         state: State | None = None,
         *,
         data: Tensor | None = None,
-    ) -> ExpansionEstimate:
+    ) -> BEMEstimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
 
         ``data`` marks the cells that carry data. It serves only to check the pilots' isolation.
@@ -145,7 +145,7 @@ class BanelliTracker(nn.Module):
         # The H∞ part of the update is made below, on the symbols that have pilots.
         theta = cast(HInfinityTerms, imm.hinfinity).theta.to(like.real)
         imm = replace(imm, hinfinity=None)
-        expansion = Expansion(*(part.to(like) for part in self._expansion))
+        bem = BEM(*(part.to(like) for part in self._bem))
         belief = imm.initial_state([call.items], covariance=prior.unbind(), dtype=like.dtype)
         moments = _Moments(imm.transition.to(like) @ prior, prior, imm.process_noise.to(like))
         learns = self.forgetting < 1
@@ -157,25 +157,25 @@ class BanelliTracker(nn.Module):
         for cells in call:
             if learns:
                 imm = replace(imm, transition=moments.transition(), process_noise=moments.residual)
-            before, foreseen = belief.modes.mean, imm.predict(belief)
-            y, H = self._around_pilots(cells, expansion)
-            modes, log_probability = imm.update(foreseen, y, H, 1.0)[0]
-            heard = y.isfinite().any(-1, keepdim=True).double()
-            modes, load = self._hedge(foreseen.modes, modes, theta * heard)
+            before, predicted = belief.modes.mean, imm.predict(belief)
+            y, H = self._around_pilots(cells, bem)
+            modes, log_probability = imm.update(predicted, y, H, 1.0)[0]
+            has_pilots = y.isfinite().any(-1, keepdim=True).double()
+            modes, load = self._h_infinity_update(predicted.modes, modes, theta * has_pilots)
             belief = Mixture(modes, log_probability)
             if learns:
-                rate = (1 - self.forgetting) * heard[..., None, None]
-                moments = moments.updated(before, modes.mean, foreseen.modes.mean, rate)
+                rate = (1 - self.forgetting) * has_pilots[..., None, None]
+                moments = moments.updated(before, modes.mean, predicted.modes.mean, rate)
             call.record(
-                expansion,
-                bank.merged(foreseen),
+                bem,
+                bank.merged(predicted),
                 bank.merged(belief),
                 mode_probability=log_probability.exp(),
                 theta_load=load.amax(-1),
             )
         state = pack_state("BanelliTracker", call.shape, **bank.stored(belief), moments=[*moments])
         return call.estimate(
-            expansion.basis, self.ici_reach, state, mode_probability=(len(prior),), theta_load=()
+            bem.basis, self.ici_reach, state, mode_probability=(len(prior),), theta_load=()
         )
 
     def _check_pilots(self, pilots: Tensor, data: Tensor | None) -> None:
@@ -187,7 +187,7 @@ class BanelliTracker(nn.Module):
                 "pilot; in a simulation, set link=fdkd"
             )
 
-    def _around_pilots(self, cells: SymbolCells, expansion: Expansion) -> tuple[Tensor, Tensor]:
+    def _around_pilots(self, cells: SymbolCells, bem: BEM) -> tuple[Tensor, Tensor]:
         """The windowed cells within ``band`` of a pilot, and their regressors, both whitened."""
         window, subcarriers = self._window.to(cells.known.device), self.subcarriers
         missing = ~cells.received.isfinite()
@@ -199,13 +199,13 @@ class BanelliTracker(nn.Module):
         # Pilots are mostly the same for a whole batch, and their regressors cost many FFTs.
         shared = not cells.known.requires_grad and bool((cells.known == cells.known[:1]).all())
         known = cells.known[:1] if shared else cells.known
-        H = expansion._replace(basis=window[:, None] * expansion.basis).regressors(known)
+        H = bem._replace(basis=window[:, None] * bem.basis).regressors(known)
         correlation = torch.fft.fft(window.square(), norm="forward")
         noise = self.noise_variance * correlation[(rows[:, None] - rows) % subcarriers]
         return filters.whiten(torch.where(wanted, y, math.nan)[:, rows], H[:, rows], noise)[:2]
 
-    def _hedge(
-        self, foreseen: Gaussian, updated: Gaussian, theta: Tensor
+    def _h_infinity_update(
+        self, predicted: Gaussian, updated: Gaussian, theta: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The H∞ belief, and θ over its bound, ``[items, modes]``."""
         if not theta.any():
@@ -215,7 +215,7 @@ class BanelliTracker(nn.Module):
         load = theta * torch.linalg.eigvalsh(torch.where(spread.isfinite(), spread, 0))[..., -1]
         if self.cap_theta and (load > 0.9).any():
             theta = filters.feasible_theta(updated, theta, output_map)
-        return filters.hedge(foreseen, updated, theta, output_map), load
+        return filters.hedge(predicted, updated, theta, output_map), load
 
 
 def _widened(mask: Tensor, reach: int) -> Tensor:

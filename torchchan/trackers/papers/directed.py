@@ -54,7 +54,7 @@ def tap_responses(taps: int, cells: Tensor) -> Tensor:
 
 
 def tap_powers(delays: Sequence[float], powers: Sequence[float] | None, taps: int | None) -> Tensor:
-    """A profile's power on taps one sample apart, ``[taps]``; by default up to its last path."""
+    """A power delay profile on taps one sample apart, ``[taps]``; by default to its last path."""
     times, levels = per_path(delays, powers)
     taps = int(times.max().ceil()) + 1 if taps is None else taps
     offsets = torch.arange(whole("taps", taps, 1, MAX_PATHS))[:, None] - times

@@ -12,7 +12,7 @@ from torchchan.channels.fading import MAX_PATHS
 from torchchan.checks import number, whole
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import abs_squared
-from torchchan.models.delay_profile import told_noise
+from torchchan.models.delay_profile import given_noise
 from torchchan.models.random_walk import balanced_process_noise
 from torchchan.ofdm import Constellation
 from torchchan.trackers.bem import bank
@@ -39,20 +39,20 @@ def _check_start(known: Tensor, present: Tensor, needed: int, tracker: str) -> N
         )
 
 
-def _look(
+def _snapshot(
     received: Tensor, sent: Tensor, channel: Tensor, responses: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The error of ``channel`` as one symbol shows it, and the energy behind that.
 
     The error is on each tap of ``responses``, or on each subcarrier; NaN where nothing was sent.
-    Symbols of equal energy on all subcarriers make the taps' looks independent, and exact.
+    Symbols of equal energy on all subcarriers make the taps' errors independent, and exact.
     """
     error, energy = sent.conj() * (received - sent * channel), abs_squared(sent)
     if responses is not None:
         error, energy = error @ responses.mH, energy.sum(-1, keepdim=True)
-    heard = energy > 0
-    energy = torch.where(heard, energy, 1)
-    return torch.where(heard, error / energy, math.nan), energy
+    observed = energy > 0
+    energy = torch.where(observed, energy, 1)
+    return torch.where(observed, error / energy, math.nan), energy
 
 
 class RameshTracker(nn.Module):
@@ -62,7 +62,7 @@ class RameshTracker(nn.Module):
     the predicted channel. Cells that carry nothing must be NaN.
 
     Args:
-        doppler: Of the dynamic mode: largest shift times the symbol period.
+        doppler: Of the dynamic mode: largest Doppler shift times the symbol period.
         delays: Of the paths, in samples.
         powers: Of the paths; equal shares of 1 if None.
         noise_variance: E|n|² of one cell.
@@ -73,7 +73,7 @@ class RameshTracker(nn.Module):
         stay: The probability that a mode lasts another symbol.
         process_noise: Of the dynamic mode. ``"tuned"`` balances lag against noise, and
             ``"yule_walker"`` fits the Jakes correlation. ``"printed"`` gives both modes the
-            delay profile, as the paper's text does.
+            power delay profile, as the paper's text does.
         trainable: Learn each tap's transition and process noise, each mode's observation noise,
             and the switching.
     """
@@ -97,7 +97,7 @@ class RameshTracker(nn.Module):
             raise ValueError(f"modes must list 'static', 'dynamic' or both, got {modes!r}")
         self.constellation = Constellation(constellation)
         self.powers = profile = tap_powers(delays, powers, taps)
-        self.noise_variance = told_noise(noise_variance, profile.sum().item())
+        self.noise_variance = given_noise(noise_variance, profile.sum().item())
         kept = scipy.special.j0(2 * math.pi * number("doppler", doppler, 0))
         drift = (1 - kept**2) * profile
         tap_noise = self.noise_variance / whole("subcarriers", subcarriers)
@@ -153,7 +153,7 @@ class RameshTracker(nn.Module):
             channel = forecast @ responses
             bits, sent = hard_decisions(self.constellation, y, pilots, channel)
             sent = torch.where(there & (channel != 0), sent, pilots)
-            error, energy = _look(y, sent, channel, responses)
+            error, energy = _snapshot(y, sent, channel, responses)
             observed, noise = (forecast + error)[..., None], self.noise_variance / energy[..., None]
             belief, _ = imm.update(predicted, observed, unit, noise, block_axes=1)
             row = *merged(*belief), channel, variance, belief.log_probability[..., 0, :], bits
@@ -217,11 +217,11 @@ class DirectedRLSTracker(nn.Module):
         for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
             bits, sent = hard_decisions(self.constellation, y, pilots, channels[-1])
             sent = torch.where(there & (channels[-1] != 0), sent, pilots)
-            error, energy = _look(y, sent, channels[-1], responses)
-            heard = error.isfinite()
-            error = torch.where(heard, error, 0)
-            weight = self.forgetting * memory["weight"] + heard * energy
-            gain = heard * energy / torch.where(heard, weight, 1)
+            error, energy = _snapshot(y, sent, channels[-1], responses)
+            observed = error.isfinite()
+            error = torch.where(observed, error, 0)
+            weight = self.forgetting * memory["weight"] + observed * energy
+            gain = observed * energy / torch.where(observed, weight, 1)
             # In the steady state half the gain's share of the noise gets through.
             step = gain * abs_squared(error)
             step = step.mean(-1, keepdim=True) * (self.taps or 1) / 2

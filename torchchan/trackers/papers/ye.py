@@ -56,14 +56,14 @@ class YeTracker(nn.Module):
         else:
             check_state(state, "YeTracker", shape)
         lines = self.interpolator(received, known, state["lines"])
-        observed, heard = lines.channel, (weight > 0).any(-1, keepdim=True)
+        observed, has_pilots = lines.channel, (weight > 0).any(-1, keepdim=True)
         energy = torch.ones_like(weight)
         if self.constellation is not None:
             wide, pilots, present = widened(received, known, "YeTracker")
             sent = hard_decisions(self.constellation, wide, pilots, observed)[1].to(cells)
             observed, energy = wide.to(cells) / sent, sent.abs().square()
-            heard = heard & present
-        observed = torch.where(heard, observed, math.nan)
+            has_pilots = has_pilots & present
+        observed = torch.where(has_pilots, observed, math.nan)
 
         series = torch.cat([state["recent"], observed], -2)
         sums = [state["sums"]]

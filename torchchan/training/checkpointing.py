@@ -15,7 +15,7 @@ from torchchan.training.module import TrackerTraining
 Check = dict[str, float]
 
 
-class Keeper(Callback):
+class CheckpointCallback(Callback):
     """Keeps ``best.ckpt`` and ``last.ckpt``.
 
     Lightning's own checkpoints hold objects, and resume only roughly between epochs. These hold
