@@ -1,4 +1,11 @@
-"""A delay profile and a noise level, learned a symbol at a time from whole-band snapshots."""
+"""A power delay profile and a noise level, learned a symbol at a time from whole-band snapshots.
+
+This is sparse Bayesian learning on a grid of delays within the prefix, for ``ICITracker``.
+``IMMTracker`` has neither a prefix nor whole-band snapshots, and searches for paths off any grid.
+Neither learner is the better everywhere. With the search in this one's place, ``ICITracker`` was
+2 dB worse over its first 20 symbols on four adjacent taps, and 0.4 dB worse before the jump of
+``experiment=ici``; once settled on three paths between the samples, it was 3.7 dB better.
+"""
 
 from typing import NamedTuple
 

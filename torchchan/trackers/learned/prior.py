@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.checks import whole
-from torchchan.filters.steps import hermitian
+from torchchan.filters.steps import hermitian, stationary_covariance
 from torchchan.models.fading import FadingModel
 from torchchan.ofdm.grid import MAX_SUBCARRIERS
 from torchchan.ofdm.modem import steering
@@ -106,10 +106,7 @@ class Dynamics(nn.Module):
         chain = self._chain(self.spread.new_ones((), dtype=torch.float64))
         drive = torch.zeros_like(chain)
         drive[..., -1, -1] = 1
-        covariance, reach = drive, chain
-        for _ in range(24):
-            covariance = covariance + reach @ covariance @ reach.mH
-            reach = reach @ reach
+        covariance = stationary_covariance(chain, drive)
         # The rotation adds up different processes, so their stages must be of one size.
         size = covariance.diagonal(dim1=-2, dim2=-1).real.sqrt()
         scale = self.log_power.exp()[..., None, None] / (size[..., :, None] * size[..., None, :])
