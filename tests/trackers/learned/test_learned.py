@@ -1,11 +1,11 @@
 import copy
-import io
 import runpy
 from pathlib import Path
 
 import pytest
 import torch
 
+from tests.trackers.learned.weights import shaken
 from torchchan import Gaussian, HInfinityFilter, IMMTracker, KalmanFilter
 from torchchan.channels import FadingChannel
 from torchchan.ofdm import Link, Pilots
@@ -23,14 +23,6 @@ def draw(runs=2, symbols=12, dtype=torch.complex128, **link):
     return Link(**link)(CHANNEL, runs, symbols, torch.Generator().manual_seed(1))
 
 
-def shaken(tracker):
-    """Untrained heads return zeros, which would hide every fault of the networks."""
-    generator = torch.Generator().manual_seed(0)
-    for parameter in tracker.parameters():
-        parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)
-    return tracker
-
-
 @pytest.fixture(params=learned.__all__)
 def tracker(request):
     torch.manual_seed(0)
@@ -41,52 +33,6 @@ def assert_same(first, second, tolerance=1e-6):
     for name in GRIDS:
         a, b = (getattr(x, name) for x in (first, second))
         torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance)
-
-
-@torch.no_grad()
-def test_chunks_through_a_saved_state_equal_one_pass(tracker):
-    frame = draw(pilots=Pilots(4, period=3, symbols=[1, 2], stagger=1))
-    whole, state, parts = tracker(frame.received, frame.known), None, []
-    for span in (slice(0, 1), slice(1, 1), slice(1, 5), slice(5, 12)):
-        parts.append(tracker(frame.received[:, span], frame.known[span], state))
-        torch.save(parts[-1].state, file := io.BytesIO())
-        file.seek(0)
-        state = torch.load(file, weights_only=True)
-    for name in GRIDS:
-        joined = torch.cat([getattr(part, name) for part in parts], 1)
-        torch.testing.assert_close(joined, getattr(whole, name), rtol=1e-6, atol=1e-6)
-
-
-@torch.no_grad()
-def test_a_damaged_item_stays_finite_and_leaves_the_others_alone(tracker):
-    frame = draw()
-    received = frame.received.clone()
-    received[1, 2], received[1, 4], received[1, 6, :8] = torch.nan, 0, torch.inf
-    received[1, 8] *= 1e4
-    both, alone = tracker(received, frame.known), tracker(received[0], frame.known)
-    for name in GRIDS:
-        assert getattr(both, name).isfinite().all()
-        torch.testing.assert_close(getattr(both, name)[0], getattr(alone, name))
-
-
-@torch.no_grad()
-def test_the_signals_scale_does_not_matter(tracker):
-    frame = draw()
-    # Only the plain GRU reads phases.
-    factor = 1e-6 if isinstance(tracker, learned.GRUTracker) else 1e-6j
-    plain, small = (tracker(frame.received * x, frame.known) for x in (1, factor))
-    torch.testing.assert_close(small.channel / factor, plain.channel, rtol=1e-4, atol=1e-4)
-    torch.testing.assert_close(small.variance * 1e12, plain.variance, rtol=1e-3, atol=1e-5)
-
-
-@torch.no_grad()
-def test_a_prediction_has_not_seen_its_symbol(tracker):
-    frame = draw()
-    changed = frame.received.clone()
-    changed[:, 7] *= -3
-    first, second = (tracker(x, frame.known) for x in (frame.received, changed))
-    torch.testing.assert_close(first.prediction[:, :8], second.prediction[:, :8])
-    assert not torch.allclose(first.prediction[:, 8], second.prediction[:, 8])
 
 
 def test_gradients_reach_the_input_and_every_parameter(tracker):

@@ -112,7 +112,8 @@ class GRUTracker(LearnedTracker):
             [snapshots.real / 2, snapshots.imag / 2, pilots.has_pilots[..., None]], -1
         )
         outputs = self.reader("hidden", features, memory)
-        parts = (2 * outputs[..., 2:]).chunk(4, -1)
+        # Before the first pilot the signal's scale is unknown, so a correction would be arbitrary.
+        parts = (2 * outputs[..., 2:] * (pilots.age > 0)[..., None]).chunk(4, -1)
         estimate, forecast = (snapshots + torch.complex(*pair) for pair in (parts[:2], parts[2:]))
         now, later = (outputs[..., index, None].expand_as(parts[0]) for index in (0, 1))
         before = memory.previous("forecast", forecast * root) / root
