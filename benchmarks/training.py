@@ -27,9 +27,9 @@ def _parts(estimator: str) -> list[float]:
     with hydra.initialize_config_module("torchchan.conf", version_base="1.3"):
         config = hydra.compose("train", overrides)
     frames = build_frames(config)
-    tracker, survey, _ = build_tracker(config, frames)
-    if survey is not None:
-        tracker.start_from(survey)
+    tracker, start, _ = build_tracker(config, frames)
+    if start is not None:
+        tracker.start_from(start)
     frames.parent = getattr(tracker, "parent", None)
     (held_out,) = frames.validation_batches()
     module = TrackerTraining(tracker, "error", 0, 1, config.truncation, None)

@@ -223,8 +223,8 @@ def test_two_ranks_have_the_gradient_of_one_on_the_joined_batch(tmp_path):
         timeout=600,
     )
     frames = build_frames(config := composed(*arguments))
-    tracker, survey, _ = build_tracker(config, frames)
-    tracker.start_from(survey)
+    tracker, statistics, _ = build_tracker(config, frames)
+    tracker.start_from(statistics)
     first, second = (frames.training_batch(0, rank) for rank in range(2))
     assert not first["channel"].equal(second["channel"])
     known = first["inputs"]["known"]

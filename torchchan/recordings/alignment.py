@@ -16,7 +16,7 @@ MOST_COHERENCE = 0.3
 def has_own_offsets(estimates: Tensor, tones: tuple[int, ...] | None = None) -> bool:
     """Whether the channel keeps its shape from symbol to symbol while its phase is random.
 
-    Fading and a carrier offset turn the phase by steps that resemble each other, so neither counts.
+    Fading and a CFO turn the phase by steps that resemble each other, so neither counts.
 
     Args:
         estimates: ``[..., symbols, subcarriers]``; NaN and 0 are missing.

@@ -69,7 +69,7 @@ def read(
             or ``"real"``.
         decimal: A text table's decimal mark, ``"point"`` or ``"comma"``, where it could be either.
         link: The link that sent the raw IQ samples of a SigMF recording.
-        symbol_period: In seconds, prefix included. It gives Doppler and carrier offset in hertz.
+        symbol_period: In seconds, prefix included. It gives the Doppler and the CFO in hertz.
         prefix_ratio: The prefix over the FFT size. It gives the clock offset in ppm.
 
     Raises:

@@ -91,7 +91,7 @@ class Frames(LightningDataModule):
         raise NotImplementedError
 
     def examples(self) -> Batch:
-        """Frames from which to take a starting prior, perhaps with the ``error`` of a survey."""
+        """Frames from which to take a starting prior, perhaps with their channel's ``error``."""
         raise NotImplementedError
 
     def train_dataloader(self) -> "_Steps":

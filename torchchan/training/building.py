@@ -27,10 +27,10 @@ def build_frames(config: DictConfig) -> Frames:
 def build_tracker(
     config: DictConfig, frames: Frames
 ) -> tuple[nn.Module, Survey | None, Checkpoint]:
-    """The untrained tracker, the survey that it can start from, and its part of a checkpoint."""
+    """The untrained tracker, the statistics to start from, and its part of a checkpoint."""
     saved = tree = as_tree(config)
     kind = get_object(config.estimator._target_)
-    accepted, survey = inspect.signature(kind).parameters, None
+    accepted, statistics = inspect.signature(kind).parameters, None
     options: dict[str, Any] = {
         "trainable": True,
         "pretrained": False,
@@ -47,9 +47,9 @@ def build_tracker(
         cells = examples["inputs"]
         grids = torch.broadcast_tensors(cells["received"], cells["known"], examples["channel"])
         received, known, truth = (grid.flatten(0, -3) for grid in grids)
-        survey = Survey(received, known, truth, examples.get("error", 0.0))
+        statistics = Survey(received, known, truth, examples.get("error", 0.0))
         for name in ("subcarriers", "rank"):
-            options[name] = config.estimator.get(name) or getattr(survey, name)
+            options[name] = config.estimator.get(name) or getattr(statistics, name)
     if isinstance(frames, SimulatedFrames):
         link, channel, draw = frames.scenario(random_stream(config.seed, batches.EXAMPLES, 0))
         tree = tree | draw | {"truth": link.truth(channel)}
@@ -77,4 +77,4 @@ def build_tracker(
         },
         "config": saved | {"output_dir": None, "resume": None},
     }
-    return estimator.tracker.train(), survey, description
+    return estimator.tracker.train(), statistics, description

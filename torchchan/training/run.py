@@ -52,7 +52,7 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
     options = _trainer_options(config)
     frames = build_frames(config)
     loss = _loss(config, frames)
-    tracker, survey, description = build_tracker(config, frames)
+    tracker, statistics, description = build_tracker(config, frames)
     frames.parent = getattr(tracker, "parent", None)
     if earlier is not None:
         restore(tracker, earlier, str(output_dir))
@@ -84,10 +84,10 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
             console.print(f"Resuming at step {module.step}")
         started, first_step = time.perf_counter(), module.step
         if earlier is None:
-            checkpoints.resumable = survey is None
+            checkpoints.resumable = statistics is None
             trainer.validate(module, frames, verbose=False)
-            if survey is not None:
-                cast(Any, tracker).start_from(survey)
+            if statistics is not None:
+                cast(Any, tracker).start_from(statistics)
                 checkpoints.resumable = True
                 trainer.validate(module, frames, verbose=False)
         elif trainer.is_global_zero:

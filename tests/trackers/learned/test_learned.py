@@ -113,16 +113,16 @@ def test_another_width_keeps_the_delays(width):
     assert (subspace(width)[:, 0] - path(width)).abs().square().mean() < 1e-4
 
 
-def test_a_survey_finds_the_rank_noise_and_shift_of_each_path():
+def test_sample_statistics_find_the_rank_noise_and_doppler_centroid_of_each_path():
     generator, time = torch.Generator().manual_seed(0), torch.arange(32.0)[:, None]
     shifts = torch.tensor([-0.2, 0.3])
     gains = torch.randn(400, 1, 2, dtype=torch.cfloat, generator=generator) * 0.5**0.5
     paths = torch.exp(-2j * torch.pi * torch.tensor([[0.4], [1.1]]) * torch.arange(16) / 16)
     channel = (gains / gains.abs() * torch.exp(1j * shifts * time)) @ paths * 0.5**0.5
     noise = 0.1 * torch.randn(channel.shape, dtype=torch.cfloat, generator=generator)
-    survey = Survey(channel + noise, torch.ones(()), channel)
-    assert survey.rank == 2 and survey.noise == pytest.approx(0.01, rel=0.15)
-    centre = survey.motion(2, 1).centre[0].sort().values
+    statistics = Survey(channel + noise, torch.ones(()), channel)
+    assert statistics.rank == 2 and statistics.noise == pytest.approx(0.01, rel=0.15)
+    centre = statistics.motion(2, 1).centre[0].sort().values
     torch.testing.assert_close(centre.float(), shifts, atol=0.01, rtol=0)
 
 

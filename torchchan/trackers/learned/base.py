@@ -38,9 +38,9 @@ class LearnedTracker(nn.Module):
         )
 
     @torch.no_grad()
-    def start_from(self, survey: Survey) -> None:
+    def start_from(self, statistics: Survey) -> None:
         """Set the prior, in closed form, to that of some example frames."""
-        self.subspace.start_from(survey.basis(self.subspace.rank))
+        self.subspace.start_from(statistics.basis(self.subspace.rank))
 
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
         """Track one block of ``pilot_cells``, ``[items, symbols, subcarriers]``."""
