@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from omegaconf import OmegaConf
 from rich.console import Console
 
@@ -70,17 +71,19 @@ def _jobs(folder: Path) -> list[Row]:
     lines = OmegaConf.select(OmegaConf.load(record), "hydra.overrides.task")
     overrides = parser.parse_overrides(OmegaConf.to_container(lines))  # type: ignore[arg-type]
     # Hydra numbers the jobs along the product of the keys' values, with the last key fastest.
-    choices: dict[str, list[str]] = {}
-    for override in overrides:
-        key = override.get_key_element()
-        if not override.is_sweep_override():
-            choices[key] = [f"{key}={override.get_value_element_as_str()}"]
-        elif override.is_discrete_sweep():
-            choices[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
-        else:
-            raise ValueError(f"cannot merge {folder}: the sweep of {key} lists no values")
-    jobs = map(list, itertools.product(*choices.values()))
-    return [{x.key_or_group: x.value() for x in parser.parse_overrides(job)} for job in jobs]
+    latest = {override.get_key_element(): override for override in overrides}.values()
+    keys = [override.key_or_group for override in latest]
+    return [dict(zip(keys, job, strict=True)) for job in itertools.product(*map(_values, latest))]
+
+
+def _values(override: Override) -> list[Any]:
+    """What one override gives its key over a sweep, as plain values."""
+    if not override.is_sweep_override():
+        return [override.value()]
+    if not override.is_discrete_sweep():
+        raise ValueError(f"cannot merge a sweep that lists no values: {override.input_line}")
+    parse = OverridesParser.create().parse_override
+    return [parse(f"key={text}").value() for text in override.sweep_string_iterator()]
 
 
 def _read_job(folder: Path) -> dict[str, Any]:
