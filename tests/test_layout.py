@@ -9,7 +9,7 @@ MOST_FILES = 16
 # A Hydra group is one folder, and the names of its files are the command's choices.
 GROUPS = {ROOT / "conf" / "estimator", ROOT / "conf" / "experiment"}
 # The names that still mean two things. Add none.
-AMBIGUOUS = {"Bank", "Paths", "Pilots", "Problem", "Track"}
+AMBIGUOUS = {"Bank", "Pilots", "Problem", "Track"}
 
 
 def folders(*names):

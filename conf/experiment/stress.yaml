@@ -11,7 +11,7 @@ snr: [10, 28]
 symbols: 600
 runs: 6
 
-# 288 tones at 30 kHz, and 12 paths between the samples with an exponential profile of 300 ns.
+# 288 tones at 30 kHz, and 12 off-grid paths with an exponential power delay profile of 300 ns.
 link: {subcarriers: 512, prefix: 36, guard: [112, 112]}
 channel:
   doppler: 0.005

@@ -18,7 +18,7 @@ class Autoregression:
     """The process s[t] + a₁ s[t−1] + … + aₚ s[t−p] = u[t], scaled to unit power.
 
     Args:
-        doppler: Largest shift times the symbol period. It gives Wu and Duel-Hallen's AR(2)
+        doppler: Largest Doppler shift times the symbol period. It gives Wu and Duel-Hallen's AR(2)
             stand-in for Jakes fading, with poles (1 − 2 doppler) exp(±1.4πj doppler).
         coefficients: a₁ … aₚ, in place of ``doppler``.
 
@@ -99,7 +99,7 @@ class AutoregressiveChannel:
         return HeldTaps(self.delays, torch.from_numpy(values).mT * self.powers.sqrt())
 
     def truth(self) -> dict[str, Any]:
-        """The delay profile, the coefficients, and the Doppler if one was given."""
+        """The power delay profile, the coefficients, and the Doppler if one was given."""
         return {
             **({} if self.doppler is None else {"doppler": self.doppler}),
             "coefficients": self.process.coefficients,

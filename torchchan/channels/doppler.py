@@ -13,7 +13,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 def doppler_from_speed(
     speed: float, carrier_frequency: float, subcarrier_spacing: float, subcarriers: int, prefix: int
 ) -> float:
-    """The largest shift times the symbol period, from m/s, Hz, Hz and two counts of samples."""
+    """The largest Doppler shift times the symbol period, from m/s, Hz, Hz and sample counts."""
     shift = number("speed", speed, 0) * number("carrier_frequency", carrier_frequency, 0)
     period = (1 + prefix / subcarriers) / number("subcarrier_spacing", subcarrier_spacing, 1e-9)
     return shift / SPEED_OF_LIGHT * period
@@ -25,7 +25,7 @@ class DopplerSchedule:
     Fading is a function of the distance travelled, so it stays continuous through each step.
 
     Args:
-        doppler: The largest shift times the symbol period: one value, or one for each stretch.
+        doppler: The largest Doppler shift times the symbol period: one value, or one a stretch.
         changes: The symbols at which the second and later values begin. Unused with one value.
     """
 

@@ -1,4 +1,4 @@
-"""Jakes, clustered and Rician fading on any delay profile."""
+"""Jakes, clustered and Rician fading on any power delay profile."""
 
 import math
 import warnings
@@ -72,14 +72,14 @@ class FadingChannel:
     waves stops growing, and only longer lags stray from J0.
 
     Args:
-        doppler: The largest shift times the symbol period: one value, or one for each stretch.
+        doppler: The largest Doppler shift times the symbol period: one value, or one a stretch.
         delays: In samples, on or off the grid.
         powers: Linear; equal shares of 1 by default.
         changes: The symbols at which the second and later ``doppler`` values begin.
         k_factor: The first path's line-of-sight power over its scattered power; ``inf`` gives a
             path that does not fade.
         los_cosine: The line of sight's Doppler over the largest.
-        carrier_offset: A residual frequency offset times the symbol period.
+        carrier_offset: The residual carrier frequency offset (CFO) times the symbol period.
         normalize: Scale ``powers`` to a sum of 1. No single draw is ever rescaled.
         angles: In degrees from the direction of travel, one for each path. If given, a path's
             waves arrive in a Gaussian cluster around its angle, not from all sides.
@@ -184,7 +184,7 @@ class FadingChannel:
         return cosines, torch.cat([shares, los], -1)
 
     def correlation(self, times: Tensor) -> Tensor:
-        """E[g(s) g*(t)] of unit-power Jakes fading with no carrier offset, ``[times, times]``."""
+        """E[g(s) g*(t)] of unit-power Jakes fading with no CFO, ``[times, times]``."""
         distance = self.schedule.distance(times)
         # torch.special.bessel_j0 is only good to 1e-7, which leaves this matrix indefinite.
         return torch.from_numpy(
@@ -192,7 +192,7 @@ class FadingChannel:
         )
 
     def truth(self) -> dict[str, Any]:
-        """The delay profile, and the largest Doppler of the schedule."""
+        """The power delay profile, and the largest Doppler of the schedule."""
         return {
             "doppler": max(self.schedule.values),
             "delays": self.delays.tolist(),
@@ -201,7 +201,7 @@ class FadingChannel:
 
 
 def per_path(delays: Sequence[float], powers: Sequence[float] | None) -> tuple[Tensor, Tensor]:
-    """Check a delay profile and return it as two float64 ``[paths]``; no powers means equal."""
+    """A checked power delay profile as two float64 ``[paths]``; no powers means equal."""
     times = _numbers("delays", delays)
     levels = (
         torch.full_like(times, 1 / len(times)) if powers is None else _numbers("powers", powers)

@@ -1,4 +1,4 @@
-"""Fading channels on standard delay profiles."""
+"""Fading channels on standard power delay profiles."""
 
 import json
 from importlib import resources

@@ -35,7 +35,7 @@ def per_term(shares: Sequence[float], terms: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Expansions:
+class BEMPaths:
     """Drawn paths, each a few exponentials within each symbol.
 
     Attributes:
@@ -63,7 +63,7 @@ class SwitchingBasisChannel:
     """Paths that follow one exponential basis within each symbol, and then another.
 
     The coefficients are independent AR(1) processes, and carry over when the basis changes. This
-    is a test bed for basis-expansion trackers, not a physical channel.
+    is a test bed for trackers with a basis expansion model (BEM), not a physical channel.
 
     Args:
         subcarriers: The link's FFT size.
@@ -100,7 +100,7 @@ class SwitchingBasisChannel:
         self.delays, powers_given = per_path(delays, powers)
         self.powers = powers_given / powers_given.sum()
 
-    def draw(self, batch: Sequence[int], symbols: int, generator: torch.Generator) -> Expansions:
+    def draw(self, batch: Sequence[int], symbols: int, generator: torch.Generator) -> BEMPaths:
         """Independent channels of shape ``batch`` that last ``symbols`` symbols."""
         deviation = (self.powers[:, None] * self.shares).sqrt()
         shape = (symbols, *batch, *deviation.shape)
@@ -109,9 +109,9 @@ class SwitchingBasisChannel:
         for symbol in range(1, symbols):
             values[symbol] = kept * values[symbol - 1] + math.sqrt(1 - kept**2) * values[symbol]
         turn = (torch.arange(symbols)[:, None] >= torch.tensor(self.changes)).sum(-1)
-        return Expansions(self.delays, values.movedim(0, -3), self.cycles[turn], self.origin)
+        return BEMPaths(self.delays, values.movedim(0, -3), self.cycles[turn], self.origin)
 
     def truth(self) -> dict[str, Any]:
-        """The delay profile and the Doppler."""
+        """The power delay profile and the Doppler."""
         delays, powers = self.delays.tolist(), self.powers.tolist()
         return {"doppler": self.doppler, "delays": delays, "powers": powers}

@@ -85,7 +85,7 @@ class HighSpeedTrainChannel:
         return torch.polar(power.sqrt() * envelope(self.events, times, MASTS), 2 * math.pi * cycles)
 
     def truth(self) -> dict[str, Any]:
-        """The delay profile at the first symbol, and the largest Doppler."""
+        """The power delay profile at the first symbol, and the largest Doppler."""
         distance = self.distances(torch.zeros(1))[0]
         return {
             "doppler": self.doppler,

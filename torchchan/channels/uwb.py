@@ -109,7 +109,7 @@ class UWBChannel:
         return Rooms(response, excess_delay, fading)
 
     def truth(self) -> dict[str, Any]:
-        """The largest Doppler, and the model's mean delay profile, not that of any draw."""
+        """The largest Doppler, and the model's mean power delay profile, not that of any draw."""
         return self.fading.truth() | {"powers": [*_profile(self.clusters, self.period, self.taps)]}
 
 

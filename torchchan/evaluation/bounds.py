@@ -29,7 +29,7 @@ def wiener_bound(
 ) -> Tensor:
     """The error of the conditional mean given the true statistics, through any Doppler change.
 
-    ICI is left out. A known carrier offset changes nothing.
+    ICI is left out. A known CFO changes nothing.
 
     Args:
         channel: Rayleigh fading.
@@ -58,7 +58,7 @@ def wiener_bound(
     noise = max(number("noise_variance", noise_variance, 0), 1e-11 * channel.powers.sum().item())
 
     profile = KnownProfile(channel.delays.tolist(), channel.powers.tolist())
-    basis = profile.modes(subcarriers, floor=1e-7 * noise)
+    basis = profile.eigenmodes(subcarriers, floor=1e-7 * noise)
     scored = basis if used is None else basis[used]
     cost = scored.mH @ scored / len(scored)
     observed = times[(known != 0).any(-1)]
@@ -70,8 +70,8 @@ def wiener_bound(
 
     if torch.allclose(weights, weights[0], rtol=1e-5, atol=0):
         # The same pilots in each symbol that has any: their eigenmodes fade independently.
-        snrs, modes = torch.linalg.eigh(basis.mH @ (weights[0, :, None] * basis))
-        costs = (modes.mH @ cost @ modes).diagonal().real
+        snrs, eigenmodes = torch.linalg.eigh(basis.mH @ (weights[0, :, None] * basis))
+        costs = (eigenmodes.mH @ cost @ eigenmodes).diagonal().real
         views = snrs.clamp_min(0).sqrt()[:, None, None, None].expand(-1, len(observed), 1, 1)
         errors = [_posterior(correlation, observed, view, visible)[:, 0, 0] for view in views]
         return torch.stack(errors, -1) @ costs

@@ -22,10 +22,10 @@ class KnownProfile:
         self.delays, self.powers = per_path(delays, powers)
         self.power = self.powers.sum().item()
 
-    def modes(self, subcarriers: int, floor: float) -> Tensor:
-        """Orthogonal columns B, complex128 ``[subcarriers, modes]``, so that h = B z with z white.
+    def eigenmodes(self, subcarriers: int, floor: float) -> Tensor:
+        """Orthogonal columns B, complex128 ``[subcarriers, rank]``, so that h = B z with z white.
 
-        A mode whose energy over the whole grid is below ``floor`` is left out, but one stays.
+        An eigenmode whose energy over the whole grid is below ``floor`` is left out, but one stays.
         """
         paths = steering(self.delays, subcarriers) * self.powers.sqrt()[:, None]
         shapes, gains, _ = torch.linalg.svd(paths.mT, full_matrices=False)

@@ -14,7 +14,7 @@ from torchchan.ofdm.constellation import Constellation
 from torchchan.ofdm.equalizers import equalize, equalize_ici
 from torchchan.ofdm.grid import Pilots, ResourceGrid
 from torchchan.ofdm.impairments import Effect, Impairment, Scene
-from torchchan.ofdm.modem import Modem, MovingPaths, Paths, steering
+from torchchan.ofdm.modem import DrawnPaths, Modem, MovingPaths, steering
 
 MAX_CELLS = 2**25
 _GAINS_AT_ONCE = 2**22
@@ -23,7 +23,7 @@ _GAINS_AT_ONCE = 2**22
 class Channel(Protocol):
     """The statistics of a channel, from which a link draws."""
 
-    def draw(self, batch: Sequence[int], symbols: int, generator: torch.Generator) -> Paths:
+    def draw(self, batch: Sequence[int], symbols: int, generator: torch.Generator) -> DrawnPaths:
         """Independent channels of shape ``batch`` that last ``symbols`` symbols."""
 
     def truth(self) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Frame:
     channel: Tensor
     noise_variance: float
     statistics: Channel
-    paths: Paths
+    paths: DrawnPaths
     samples: Tensor | None = None
     ici: Tensor | None = None
     offsets: Tensor | None = None
@@ -204,7 +204,7 @@ class Link(nn.Module):
         return reduce(Effect.joined, (each.draw(scene, generator) for each in self.impairments))
 
     def propagate(
-        self, sent: Tensor, paths: Paths, start: int = 0, previous: Tensor | None = None
+        self, sent: Tensor, paths: DrawnPaths, start: int = 0, previous: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Pass cells through a drawn channel, with no noise or impairments, in any split.
 

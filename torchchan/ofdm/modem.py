@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchchan.checks import whole
 
 
-class Paths(Protocol):
+class DrawnPaths(Protocol):
     """One draw of a channel, as a function of time. Reading it changes nothing."""
 
     @property
@@ -25,7 +25,7 @@ class Paths(Protocol):
 
 
 @runtime_checkable
-class MovingPaths(Paths, Protocol):
+class MovingPaths(DrawnPaths, Protocol):
     """Paths whose delays change too. A link holds them still within each symbol."""
 
     def moving_delays(self, times: Tensor) -> Tensor:

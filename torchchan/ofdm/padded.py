@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchchan.ofdm.link import Channel, Link
-from torchchan.ofdm.modem import Modem, Paths, steering
+from torchchan.ofdm.modem import DrawnPaths, Modem, steering
 
 
 class _ZeroPaddedModem(Modem):
@@ -40,7 +40,7 @@ class ZeroPaddedLink(Link):
         self.modem = _ZeroPaddedModem(subcarriers, prefix)
 
     def propagate(
-        self, sent: Tensor, paths: Paths, start: int = 0, previous: Tensor | None = None
+        self, sent: Tensor, paths: DrawnPaths, start: int = 0, previous: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """As ``Link.propagate``."""
         modem, delays = self.modem, paths.delays

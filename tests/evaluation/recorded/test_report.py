@@ -230,7 +230,7 @@ def test_pilots_may_have_any_name_and_leaving_them_out_gets_a_warning(command):
     np.savez("own.npz", Y=received, X=pilots)
     np.savez("usual.npz", received=received, known=pilots)
     assert "known=NAME" in command("data=own.npz")[1]
-    assert "foresees next to nothing" in command("data=own.npz", "variable=Y")[1]
+    assert "predicts next to nothing" in command("data=own.npz", "variable=Y")[1]
     assert "known=Z is not in the file" in command("data=own.npz", "known=Z")[1]
     assert "both name 'X'" in command("data=own.npz", "variable=X", "known=X")[1]
     assert "warning" not in command("data=own.npz", "known=X")[1]

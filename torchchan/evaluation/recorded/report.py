@@ -106,7 +106,7 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
     errors = [rows[0][key] for key in ERRORS if rows[0][key] is not None]
     if rows[0]["prediction_error"] is not None and min(errors) > _NO_BETTER_DB:
         warnings.warn(
-            f"{label} foresees next to nothing of {config.data}. Check that it was read as meant: "
+            f"{label} predicts next to nothing of {config.data}. Check that it was read as meant: "
             "received cells need their pilots' values in known=, and the axes may need axes=",
             stacklevel=1,
         )

@@ -22,7 +22,7 @@ def sentences(row: Row, findings: Findings) -> Iterator[str]:
     if (carrier := row["carrier_offset"]) is not None:
         hertz = "" if (hz := row["carrier_offset_hz"]) is None else f", or {hz:+.4g} Hz"
         spread = _spread(findings, "carrier_offset")
-        yield f"Carrier offset found: {carrier:+.3g} of the symbol rate{hertz}{spread}"
+        yield f"CFO found: {carrier:+.3g} of the symbol rate{hertz}{spread}"
     if row["clock_offset"] is not None:
         yield _clock(row, findings.recording) + _spread(findings, "clock_offset")
     if (jumps := findings.jumps()) is not None:

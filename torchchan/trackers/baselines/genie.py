@@ -44,7 +44,9 @@ class _GenieAided(nn.Module):
             batch axes whose pilots agree, so that their covariances are computed once.
         """
         cells, weight = pilot_cells(received, known)
-        basis = self.profile.modes(cells.shape[-1], 1e-3 * self.noise_variance).to(cells.device)
+        basis = self.profile.eigenmodes(cells.shape[-1], 1e-3 * self.noise_variance).to(
+            cells.device
+        )
         precision = shared_pilots(weight).double() / self.noise_variance
         return basis, (precision * cells) @ basis.conj(), precision
 

@@ -22,7 +22,9 @@ class YuleWalkerTracker(_GenieAided):
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         value, weight = pilot_cells(received, known)
-        basis = self.profile.modes(value.shape[-1], 1e-3 * self.noise_variance).to(value.device)
+        basis = self.profile.eigenmodes(value.shape[-1], 1e-3 * self.noise_variance).to(
+            value.device
+        )
         first, second = scipy.special.j0(2 * np.pi * self.doppler * np.arange(1, 3))
         lagged = np.array([[1 + _LOADING, first], [first, 1 + _LOADING]])
         taps = np.linalg.solve(lagged, [first, second])
