@@ -1,13 +1,40 @@
 """Checks of arguments, with messages that name the cause."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_UNREAD = ContextVar("unread", default=False)
+
+
+def readable(value: Tensor) -> bool:
+    """Whether Python may branch on ``value``: not in a trace, under ``vmap`` or on meta."""
+    if torch.compiler.is_compiling() or _UNREAD.get() or value.is_meta:
+        return False
+    return torch.func.debug_unwrap(value).ndim == value.ndim
+
+
+def found(condition: Tensor) -> bool:
+    """Whether any of ``condition`` is seen to hold. What cannot be read passes every check."""
+    return readable(condition) and bool(condition.any())
+
+
+@contextmanager
+def unread() -> Iterator[None]:
+    """Make nothing ``readable``, for a caller whose values are valid and must not be waited for."""
+    token = None if torch.compiler.is_compiling() else _UNREAD.set(True)
+    try:
+        yield
+    finally:
+        if token is not None:
+            _UNREAD.reset(token)
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -33,6 +60,8 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
 
 def numbers(name: str, value: Any) -> Tensor:
     """A finite floating-point tensor from a tensor, an array, a number or nested lists."""
+    if isinstance(value, float) and math.isfinite(value):
+        return torch.tensor(value, dtype=torch.float64)
     if not isinstance(value, Tensor):
         try:
             array = np.array(value)
@@ -41,7 +70,7 @@ def numbers(name: str, value: Any) -> Tensor:
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(f"{name} must be a tensor or numbers, got {value!r:.60}") from None
     # A finite sum settles it in one pass.
-    if not (value.detach().sum().isfinite() or value.isfinite().all()):
+    if found(~value.detach().sum().isfinite()) and found(~value.isfinite()):
         raise ValueError(f"{name} must be finite")
     return value.to(torch.promote_types(value.dtype, torch.float32))
 
@@ -51,7 +80,7 @@ def non_negative(name: str, value: Any) -> Tensor:
     value = numbers(name, value)
     if value.is_complex():
         raise TypeError(f"{name} must be real, got {value.dtype}")
-    if (value < 0).any():
+    if found(value < 0):
         raise ValueError(f"{name} must not be negative, got {value.min().item():.6g}")
     return value
 
@@ -75,10 +104,10 @@ def covariance(name: str, value: Tensor, size: int) -> Tensor:
     """Refuse anything but ``[..., size, size]``, Hermitian and semidefinite up to rounding."""
     matrix = square(name, value, size).detach()
     slack = 1e-4 * _largest(matrix) + torch.finfo(matrix.dtype).tiny
-    if (_largest(matrix - matrix.mH) > slack).any():
+    if found(_largest(matrix - matrix.mH) > slack):
         raise ValueError(f"{name} must be Hermitian")
     lifted = matrix + slack * torch.eye(size, device=matrix.device)
-    if torch.linalg.cholesky_ex(lifted).info.any():
+    if found(torch.linalg.cholesky_ex(lifted).info):
         raise ValueError(f"{name} must be positive semidefinite")
     return value
 
@@ -103,11 +132,15 @@ def with_axes(name: str, value: Tensor, **axes: int) -> Tensor:
 
 def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:
     """The broadcast of the named batch shapes."""
-    try:
-        return np.broadcast_shapes(*map(tuple, shapes.values()))
-    except ValueError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the batch axes do not broadcast: {listed}") from None
+    common = [1] * max([0, *(len(shape) for shape in shapes.values())])
+    for shape in shapes.values():
+        for axis, length in enumerate(shape, len(common) - len(shape)):
+            if common[axis] == 1:
+                common[axis] = length
+            elif length != 1 and length != common[axis]:
+                listed = ", ".join(f"{name} {tuple(x)}" for name, x in shapes.items() if x)
+                raise ValueError(f"the batch axes do not broadcast: {listed}")
+    return tuple(common)
 
 
 def listed(name: str, parts: object, kind: type) -> list:

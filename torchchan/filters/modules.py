@@ -48,13 +48,16 @@ class _Filter(nn.Module, Generic[Belief]):
             transition: Replaces the model's F in this call; broadcasts to ``[..., T, n, n]``.
                 Entry ``t`` leads into step ``t``.
             process_noise: Replaces the model's Q likewise.
-            backend: ``"torch"`` keeps CPU tensors off the fused kernel.
+            backend: ``"torch"`` keeps CPU tensors off the fused kernel, and lets
+                ``torch.compile`` trace the call.
         """
         if backend not in ("auto", "torch"):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
-        # Tracing would unroll the time loop and trip over numba. The decorator form of disable
-        # would load the compiler for everyone.
-        run = torch.compiler.disable(self._run) if torch.compiler.is_compiling() else self._run
+        backend = "torch" if torch.compiler.is_exporting() else backend
+        # Tracing would trip over numba. The decorator form of disable would load the compiler for
+        # everyone.
+        fused = backend == "auto" and torch.compiler.is_compiling()
+        run = torch.compiler.disable(self._run) if fused else self._run
         return run(
             backend, y, H, noise_variance, state, noise_covariance, transition, process_noise
         )

@@ -85,7 +85,7 @@ def pose(
     if noise_covariance is not None:
         y, H, whitening = _whitened(y, H, noise_covariance)
         noise_variance = 1.0
-    noise = checks.non_negative("noise_variance", noise_variance).to(y.device, dtype.to_real())
+    noise = checks.non_negative("noise_variance", noise_variance).to(y.device, y.real.dtype)
     noise = checks.with_axes("noise_variance", noise, T=steps, m=entries)
     scale = stack_modes("noise_scale", [model.noise_scale.to(noise) for model in models], -1)
     F, Q = dynamics("transition", transition), dynamics("process_noise", process_noise)
@@ -162,7 +162,7 @@ def _start(
         start = as_mixture(state, count, size, is_bank, y)
         # A full test of definiteness would cost more than a streamed step.
         variance = start.modes.variance.detach()
-        if (variance < 0).any() and (variance < -1e-4 * variance.amax(-1, keepdim=True)).any():
+        if checks.found(variance < 0) and (variance < -1e-4 * variance.amax(-1, True)).any():
             raise ValueError("state.covariance has a negative variance")
         return start
     priors = [default_covariance(model.transition, model.process_noise).to(y) for model in models]

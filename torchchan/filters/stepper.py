@@ -43,6 +43,8 @@ class Stepper(Generic[Belief]):
         F = stack_modes("transition", [model.transition for model in models], -3)
         Q = stack_modes("process_noise", [model.process_noise for model in models], -3)
         scale = stack_modes("noise_scale", [model.noise_scale for model in models], -1)
+        if all(model.theta is None for model in models):
+            return cls(F, Q, scale, switching, None)
         # θ keeps its digits until the data set the precision.
         terms = problem.hinfinity_terms(models, F.new_empty(0, dtype=torch.complex128))
         return cls(F, Q, scale, switching, terms)
@@ -137,7 +139,7 @@ class Stepper(Generic[Belief]):
             noise = real.new_tensor(checks.number("noise_variance", noise))
         noise = self._per_mode("noise_variance", noise, 1)
         checks.with_axes("noise_variance", noise[..., 0, :], m=entries)
-        if noise.is_complex() or (noise < 0).any():
+        if noise.is_complex() or checks.found(noise < 0):
             raise ValueError("noise_variance must be real and not negative")
         batch = checks.common_batch(
             state=mean.shape[:-2], y=y.shape[:-1], H=H.shape[:-3], noise_variance=noise.shape[:-2]

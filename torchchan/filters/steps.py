@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchchan.checks import found, readable
 from torchchan.filters.beliefs import Gaussian, Mixture
 
 # Stands in for log 0, whose differences and gradients would be NaN.
@@ -71,7 +72,7 @@ def stationary_covariance(transition: Tensor, process_noise: Tensor) -> Tensor:
     for _ in range(_MOST_DOUBLINGS):
         total = total + power @ total @ power.mH
         power = power @ power
-        if not (power.abs() > 1e-10).any():
+        if readable(power) and not (power.abs() > 1e-10).any():
             break
     return hermitian(total)
 
@@ -90,14 +91,16 @@ def condition(
     Returns:
         The posterior, and the log-likelihood ``[...]`` of the entries that are present.
     """
-    noise = torch.as_tensor(noise_variance, dtype=y.dtype.to_real(), device=y.device)
+    noise = torch.as_tensor(noise_variance, dtype=y.real.dtype, device=y.device)
     present = (y.detach().abs() + noise.detach()) < math.inf
     y = torch.where(present, y, 0)
     H = torch.where(present.unsqueeze(-1), H, 0)
     noise = torch.where(present, noise, 1)
     entries, wide = y.shape[-1], torch.complex128
     spread = matvec(abs_squared(H.detach()), belief.variance.detach())
-    sharp = (spread >= _SHARPEST[noise.dtype] / max(entries, 1) * noise.detach()).any()
+    beyond = spread >= _SHARPEST[noise.dtype] / max(entries, 1) * noise.detach()
+    # With no values to choose by, several entries take the form that is safe at any SNR.
+    sharp = bool(beyond.any()) if readable(beyond) else entries > 1
     # Each form gives the negative log-likelihood, nll, less its constant.
     if entries == 1 and not sharp:
         belief, nll = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
@@ -118,6 +121,8 @@ def _condition_on_scalar(
     column = row.conj()
     cross = matvec(covariance, column)
     total = (row * cross).sum(-1, keepdim=True).real + noise
+    # An exact observation of what is already certain says nothing.
+    total = torch.where(total > 0, total, 1)
     gain, innovation = cross / total, y - (row * mean).sum(-1, keepdim=True)
     covariance = covariance - _outer(gain, cross)
     # Zero but for rounding: subtracting it restores what the line above cancelled.
@@ -194,7 +199,7 @@ def whiten(y: Tensor, H: Tensor, noise_covariance: Tensor) -> tuple[Tensor, Tens
     """
     present = y.isfinite()
     covariance = noise_covariance.to(torch.complex128)
-    if not present.all():
+    if not readable(present) or not present.all():
         identity = torch.eye(y.shape[-1], device=y.device)
         both = present.unsqueeze(-1) & present.unsqueeze(-2)
         covariance = torch.where(both, covariance, identity)
@@ -205,7 +210,7 @@ def whiten(y: Tensor, H: Tensor, noise_covariance: Tensor) -> tuple[Tensor, Tens
     rows = torch.linalg.solve_triangular(root, H.to(root.dtype), upper=False)
     offset = -2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
     white = torch.where(present, values.to(y.dtype), math.nan)
-    return white, rows.to(y.dtype), offset.to(y.dtype.to_real())
+    return white, rows.to(y.dtype), offset.to(y.real.dtype)
 
 
 def hedge(
@@ -222,13 +227,14 @@ def hedge(
         output_map: L, ``[..., outputs, n]``; the identity by default.
 
     Raises:
-        ValueError: If θ is infeasible. The message gives the largest feasible value.
+        ValueError: If θ is infeasible. The message gives the largest feasible value. Where
+            values cannot be read, as under ``vmap``, the result is NaN instead.
     """
     cross, spread = _output_moments(updated, output_map)
     identity = torch.eye(spread.shape[-1], dtype=spread.dtype, device=spread.device)
     scale = theta[..., None, None]
     root, failed = torch.linalg.cholesky_ex(identity - scale * spread)
-    if failed.any():
+    if found(failed):
         asked, limit = torch.broadcast_tensors(theta, 1 / _largest_eigenvalue(spread))
         excess = torch.where(failed > 0, asked / limit, 0).flatten()
         if excess.max() > 0:
@@ -237,6 +243,8 @@ def hedge(
                 f"theta (θ) = {asked.item():.6g} is infeasible: the largest feasible value at "
                 f"this step is just under {limit.item():.6g}"
             )
+    if not readable(failed):
+        scale = torch.where(failed[..., None, None] > 0, math.nan, scale)
     gain = scale * torch.cholesky_solve(cross, root).mH
     shift = updated.mean - predicted.mean
     if output_map is not None:
@@ -254,7 +262,7 @@ def feasible_theta(updated: Gaussian, theta: Tensor, output_map: Tensor | None =
     spread = _output_moments(updated, output_map)[1]
     # The trace bounds the largest eigenvalue, at a small part of its cost.
     most = theta.detach() * spread.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    if (most <= NEAR_LIMIT).all():
+    if readable(most) and (most <= NEAR_LIMIT).all():
         return theta + torch.zeros_like(most)
     largest = _largest_eigenvalue(spread)
     load = theta * largest
