@@ -1,7 +1,8 @@
 """A tracker between a learned front end and a learned demapper, in a plain PyTorch loop.
 
 The radio has an IQ imbalance that the tracker knows nothing about. The only loss is on the bits,
-and its gradient passes through the demapper and the tracker to the front end.
+and its gradient passes through the demapper and the tracker to the front end. The tracker's own
+weights learn too, more slowly, since they start trained.
 """
 
 import argparse
@@ -9,9 +10,9 @@ import argparse
 import torch
 from torch import Tensor, nn
 
+from torchchan import HybridTracker
 from torchchan.channels import FadingChannel
 from torchchan.ofdm import Link
-from torchchan.trackers.learned import NeuralKalmanTracker
 
 LINK = Link(subcarriers=32, prefix=8, snr=20)
 CHANNEL = FadingChannel(doppler=0.02, delays=[0.0, 0.8, 1.7])
@@ -42,7 +43,7 @@ class Receiver(nn.Module):
 
 def bit_loss(receiver: nn.Module, generator: torch.Generator) -> tuple[Tensor, float]:
     """The cross-entropy and the bit error rate of a fresh batch."""
-    frame = LINK(CHANNEL, 16, 24, generator)
+    frame = LINK(CHANNEL, 16, 14, generator)
     logits = receiver(frame.received + IMBALANCE * mirrored(frame.received), frame.known)
     logits, bits = logits[:, frame.data], frame.bits[:, frame.data]
     loss = nn.functional.binary_cross_entropy_with_logits(logits, bits.to(logits))
@@ -51,8 +52,9 @@ def bit_loss(receiver: nn.Module, generator: torch.Generator) -> tuple[Tensor, f
 
 def train(steps: int) -> Receiver:
     torch.manual_seed(0)
-    receiver = Receiver(NeuralKalmanTracker(subcarriers=32, rank=5))
-    optimizer = torch.optim.Adam(receiver.parameters(), 0.02)
+    receiver = Receiver(HybridTracker(smooth=True))
+    optimizer = torch.optim.Adam([receiver.image, *receiver.demapper.parameters()], 0.02)
+    optimizer.add_param_group({"params": receiver.tracker.parameters(), "lr": 1e-4})
     generator = torch.Generator().manual_seed(0)
     for step in range(1, steps + 1):
         loss, error_rate = bit_loss(receiver, generator)

@@ -8,7 +8,7 @@ from torchchan import locations
 
 if TYPE_CHECKING:
     from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, KalmanFilter, KalmanSmoother
-    from torchchan.trackers import Estimate, IMMTracker
+    from torchchan.trackers import Estimate, HybridTracker, IMMTracker
     from torchchan.trackers.interface import detach_state
     from torchchan.trackers.learned.checkpoints import load
 
@@ -16,6 +16,7 @@ __all__ = [
     "Estimate",
     "Gaussian",
     "HInfinityFilter",
+    "HybridTracker",
     "IMMFilter",
     "IMMTracker",
     "KalmanFilter",

@@ -36,12 +36,18 @@ def with_weights(kind):
         return shaken(kind(32, 4, hidden=6)).double().requires_grad_(False)
 
 
+def hybrid(**options):
+    return trackers.HybridTracker(**options).double().requires_grad_(False)
+
+
 # Each has its kind of call, and is built for a signal of the given power.
 CASES = {
     "imm": ("eventful", lambda _: trackers.IMMTracker()),
     "imm_decided": ("eventful", lambda _: trackers.IMMTracker(constellation="qpsk")),
     "imm_aligned": ("eventful", lambda _: trackers.IMMTracker(align=True)),
     "imm_smooth": ("eventful", lambda _: trackers.IMMTracker(smooth=True)),
+    "hybrid": ("eventful", lambda _: hybrid()),
+    "hybrid_smooth": ("eventful", lambda _: hybrid(smooth=True)),
     "neural_imm": ("eventful", lambda _: with_weights(learned.NeuralIMMTracker)),
     "neural_kalman": ("eventful", lambda _: with_weights(learned.NeuralKalmanTracker)),
     "neural_hinf": ("eventful", lambda _: with_weights(learned.NeuralHInfinityTracker)),
@@ -74,7 +80,7 @@ CASES = {
     "dual": ("samples", lambda _: trackers.BalagaDualTracker(3)),
     "dual_hinf": ("samples", lambda _: trackers.BalagaDualTracker(3, theta=1, predictive=True)),
 }
-SMOOTHERS = {"imm_smooth"}
+SMOOTHERS = {"imm_smooth", "hybrid_smooth"}
 every_tracker = pytest.mark.parametrize("name", CASES)
 every_causal_tracker = pytest.mark.parametrize("name", [x for x in CASES if x not in SMOOTHERS])
 

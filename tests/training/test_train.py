@@ -71,6 +71,27 @@ def error_db(tracker, received, known, channel):
 
 
 @pytest.mark.parametrize("truth", [True, False])
+def test_the_hybrid_learns_a_site_from_its_file(command, tmp_path, truth):
+    arrays = {name: x for name, x in site(16, 0).items() if truth or name != "channel"}
+    np.savez(file := tmp_path / "site.npz", **arrays)
+    assert command("estimator=hybrid", f"data={file}", "trainer.max_steps=1", "batch=2")[0] == 0
+    tuned, unseen = torchchan.load(tmp_path / "out" / "best.ckpt"), site(8, 1)
+    assert error_db(tuned, **unseen) < error_db(torchchan.HybridTracker(), **unseen) - 1
+
+
+def test_a_mix_draws_each_batch_its_own_grid_and_way_of_tracking():
+    config = composed("estimator=hybrid", "estimator.pretrained=false", "mix=hybrid")
+    frames = build_frames(config)
+    tracker = build_tracker(config, frames)[0]
+    assert not tracker.stages.networks[0].write_delay.weight.any()
+    batches = [frames.training_batch(step, 0) for step in range(6)]
+    assert len({batch["channel"].shape for batch in batches}) > 2
+    module = TrackerTraining(tracker, "error", 0.01, 100, 128, None)
+    smallest = min(batches, key=lambda batch: batch["channel"].numel())
+    assert smallest["smooth"] and module.track(smallest).prediction is None
+
+
+@pytest.mark.parametrize("truth", [True, False])
 def test_neural_imm_learns_a_site_from_its_file(command, tmp_path, truth):
     arrays = {name: x for name, x in site(32, 0).items() if truth or name != "channel"}
     np.savez(file := tmp_path / "site.npz", **arrays)

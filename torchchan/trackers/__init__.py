@@ -4,6 +4,7 @@ from torchchan.trackers.baselines.genie import KalmanTracker, LMMSETracker
 from torchchan.trackers.baselines.interpolating import LMSTracker, LSTracker, RLSTracker
 from torchchan.trackers.baselines.perfect import PerfectTracker
 from torchchan.trackers.bem.tracker import ICITracker
+from torchchan.trackers.hybrid.tracker import HybridTracker
 from torchchan.trackers.imm import IMMTracker
 from torchchan.trackers.interface import Estimate
 from torchchan.trackers.papers.ashour import AshourTracker
@@ -19,6 +20,7 @@ __all__ = [
     "BanelliTracker",
     "DirectedRLSTracker",
     "Estimate",
+    "HybridTracker",
     "ICITracker",
     "IMMTracker",
     "KalmanTracker",

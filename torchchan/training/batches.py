@@ -16,6 +16,7 @@ Batch = dict[str, Any]
 ``inputs`` holds the tracker's arguments, and ``parent`` perhaps the results of its fixed part.
 ``channel``, ``bits`` (one axis more), ``data`` and ``noise_variance`` are for the losses alone.
 ``settling`` counts the first symbols, which are tracked but not scored.
+``smooth`` sets that option of the tracker.
 """
 
 TRAINING, VALIDATION, EXAMPLES, WEIGHTS = range(4)

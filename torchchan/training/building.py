@@ -10,6 +10,7 @@ from torch import nn
 
 from torchchan.configs import as_tree
 from torchchan.evaluation.estimators import build_estimator
+from torchchan.trackers import HybridTracker
 from torchchan.trackers.learned.base import LearnedTracker
 from torchchan.trackers.learned.checkpoints import Checkpoint, check_config
 from torchchan.trackers.learned.survey import Survey
@@ -24,16 +25,15 @@ def build_frames(config: DictConfig) -> Frames:
     return (SimulatedFrames if config.data is None else RecordedFrames)(config, inputs)
 
 
-def build_tracker(
-    config: DictConfig, frames: Frames
-) -> tuple[nn.Module, Survey | None, Checkpoint]:
+def build_tracker(config: DictConfig, frames: Frames) -> tuple[nn.Module, Any, Checkpoint]:
     """The untrained tracker, the statistics to start from, and its part of a checkpoint."""
     saved = tree = as_tree(config)
     kind = get_object(config.estimator._target_)
-    accepted, statistics = inspect.signature(kind).parameters, None
+    accepted = inspect.signature(kind).parameters
+    statistics: Any = None
     options: dict[str, Any] = {
         "trainable": True,
-        "pretrained": False,
+        "pretrained": kind is HybridTracker and config.estimator.get("pretrained", True),
         "any_width": config.estimator.get("any_width", config.data is None),
         **frames.options,
     }
@@ -50,6 +50,9 @@ def build_tracker(
         statistics = Survey(received, known, truth, examples.get("error", 0.0))
         for name in ("subcarriers", "rank"):
             options[name] = config.estimator.get(name) or getattr(statistics, name)
+    if kind is HybridTracker and isinstance(frames, RecordedFrames):
+        examples = frames.examples()
+        statistics = examples["channel"], examples["error"]
     if isinstance(frames, SimulatedFrames):
         link, channel, draw = frames.scenario(random_stream(config.seed, batches.EXAMPLES, 0))
         tree = tree | draw | {"truth": link.truth(channel)}

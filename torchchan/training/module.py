@@ -53,6 +53,7 @@ class TrackerTraining(LightningModule):
         self.learning_rate, self.half_life, self.clip = learning_rate, half_life, clip
         learned = [parameter for parameter in tracker.parameters() if parameter.requires_grad]
         paces = {part.free: _pace(part) for part in tracker.modules() if isinstance(part, Stable)}
+        paces |= getattr(tracker, "paces", {})
         groups = [{"params": [each], "pace": paces.get(each, 1.0)} for each in learned]
         self.adam = torch.optim.Adam(groups, betas=(0.9, 0.98))
         self.step = 0
@@ -64,6 +65,10 @@ class TrackerTraining(LightningModule):
         inputs = dict(batch["inputs"])
         if "parent" in batch:
             inputs["parent"] = parent_estimate(batch["parent"])
+        if "smooth" in batch:
+            if not hasattr(self.tracker, "smooth"):
+                raise ValueError("this mix sets smooth, which only estimator=hybrid can train with")
+            self.tracker.smooth = batch["smooth"]
         estimate = self.tracker(inputs.pop("received"), inputs.pop("known"), state=state, **inputs)
         if "channel" in batch and estimate.channel.shape != batch["channel"].shape:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from hydra.utils import get_object
 from omegaconf import DictConfig
 
-from torchchan.checks import whole
+from torchchan.checks import number, whole
 from torchchan.configs import Tree, as_tree, assign, parse, reachable, resolved
 from torchchan.ofdm import Frame, Link
 from torchchan.ofdm.link import Channel
@@ -28,6 +28,28 @@ class Mix:
     draws: int
     vary: dict[str, Any]
     scenarios: dict[str, dict[str, Any]]
+    batches: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class BatchKind:
+    """One of a mix's ``batches``, which sets what all the draws of a batch must share.
+
+    Attributes:
+        share: Of the batches, relative to the other kinds.
+        symbols: Replaces the config's.
+        batch: Likewise.
+        smooth: Replaces the tracker's option.
+        once: Keys that are drawn once for the batch.
+        vary: Keys that each draw sets after those of the mix's ``vary``.
+    """
+
+    share: float = 1.0
+    symbols: Any = None
+    batch: int | None = None
+    smooth: bool | None = None
+    once: dict[str, Any] = field(default_factory=dict)
+    vary: dict[str, Any] = field(default_factory=dict)
 
 
 def drawn(value: Any, random: np.random.Generator) -> Any:
@@ -57,6 +79,8 @@ class SimulatedFrames(Frames):
         super().__init__(config.seed, inputs)
         tree = as_tree(config)
         self.mix = parse(Mix, "mix", tree["mix"])
+        kinds = self.mix.batches.items()
+        self.kinds = [parse(BatchKind, f"mix.batches.{name}", kind) for name, kind in kinds]
         # A draw copies the tree, so it holds only what the link and the channel can reach.
         needed = {"link", "channel", "snr"}
         needed |= reachable(tree, [tree[key] for key in (*needed, "mix")])
@@ -71,10 +95,12 @@ class SimulatedFrames(Frames):
         varied = ", ".join(self.mix.scenarios or self.mix.vary)
         self.description = f"a simulated mix of {varied}" if varied else "the simulated link"
 
-    def scenario(self, random: np.random.Generator) -> tuple[Link, Channel, Tree]:
-        """One draw of the link and the channel, and the config that made them."""
+    def scenario(
+        self, random: np.random.Generator, *more: dict[str, Any]
+    ) -> tuple[Link, Channel, Tree]:
+        """One draw of the link and the channel with ``more`` keys set, and its config."""
         tree, scenarios = copy.deepcopy(self.tree), list(self.mix.scenarios.values()) or [{}]
-        for settings in (self.mix.vary, scenarios[random.integers(len(scenarios))]):
+        for settings in (self.mix.vary, *more, scenarios[random.integers(len(scenarios))]):
             for key, value in settings.items():
                 assign(tree, key, drawn(value, random))
         link, channel = (construct(resolved(tree, key), get_object) for key in ("link", "channel"))
@@ -97,20 +123,29 @@ class SimulatedFrames(Frames):
         return [self._batch(random_stream(self.seed, purpose, index)) for index in range(count)]
 
     def _batch(self, random: np.random.Generator) -> Batch:
-        parts = []
-        for runs in np.array_split(range(self.size), self.draws):
-            link, channel, _ = self.scenario(random)
+        parts, kind = [], self._kind(random)
+        size = whole("batch", kind.batch or self.size)
+        symbols, once = drawn(kind.symbols or self.symbols, random), drawn(kind.once, random)
+        for runs in np.array_split(range(size), min(self.draws, size)):
+            link, channel, _ = self.scenario(random, once, kind.vary)
             generator = torch.Generator().manual_seed(int(random.integers(2**63)))
-            frame = link(channel, len(runs), self.symbols, generator)
+            frame = link(channel, len(runs), symbols, generator)
             parts.append(self._fields(frame, link.constellation.name))
-        return parts[0] if self.draws == 1 else _joined([_per_frame(part) for part in parts])
+        batch = parts[0] if self.draws == 1 else _joined([_per_frame(part) for part in parts])
+        return batch if kind.smooth is None else batch | {"smooth": kind.smooth}
+
+    def _kind(self, random: np.random.Generator) -> BatchKind:
+        if not self.kinds:
+            return BatchKind()
+        shares = np.array([number("a batch's share", kind.share, 1e-9) for kind in self.kinds])
+        return self.kinds[random.choice(len(shares), p=shares / shares.sum())]
 
     def _fields(self, frame: Frame, constellation: str) -> Batch:
-        for field in self.inputs.values():
-            if getattr(frame, field, None) is None:
-                raise ValueError(f"the estimator needs {field!r}, which this link does not provide")
+        for name in self.inputs.values():
+            if getattr(frame, name, None) is None:
+                raise ValueError(f"the estimator needs {name!r}, which this link does not provide")
         return {
-            "inputs": {keyword: getattr(frame, field) for keyword, field in self.inputs.items()},
+            "inputs": {keyword: getattr(frame, name) for keyword, name in self.inputs.items()},
             "channel": torch.where(frame.used, frame.channel, torch.nan),
             "bits": frame.bits,
             "data": frame.data,

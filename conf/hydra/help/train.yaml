@@ -8,7 +8,7 @@ template: |
          In a checkout, python train.py is the same command.
 
   Examples
-    estimator=neural_imm data=FILE           learn your site, with or without its true channel
+    estimator=hybrid data=FILE               learn your site, with or without its true channel
     estimator=neural_kalman                  a wide mix of simulated links
     estimator=gru link=slot channel=tdl      one link
     estimator=kalman estimator.doppler=0.2   a filter, from a wrong model

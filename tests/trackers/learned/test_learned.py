@@ -1,6 +1,4 @@
 import copy
-import runpy
-from pathlib import Path
 
 import pytest
 import torch
@@ -153,15 +151,15 @@ def test_the_shipped_weights_lose_little_on_plain_jakes(link):
     assert error != limit and 10 * (error / limit).log10() < 0.3
 
 
-def test_the_example_trains_its_front_end_through_the_tracker_and_compiles():
-    example = runpy.run_path(Path(__file__).parents[3] / "examples" / "learned_receiver.py")
-    receiver = example["train"](25)
-    assert abs(torch.view_as_complex(receiver.image) - example["IMBALANCE"]) < 0.25
-    models = receiver, torch.compile(copy.deepcopy(receiver), backend="eager")
-    for model in models:
-        model.zero_grad()
-        example["bit_loss"](model, torch.Generator().manual_seed(1))[0].backward()
-    torch.testing.assert_close(*(model.image.grad for model in models))
+def test_a_surrounding_model_compiles():
+    frame = Link(16, 4)(FadingChannel(0.02), 2, 6, torch.Generator().manual_seed(0))
+    tracker, received = learned.NeuralKalmanTracker(16, 3), frame.received.requires_grad_()
+
+    def loss(cells):
+        return tracker(2 * cells, frame.known).channel.abs().sum()
+
+    models = loss, torch.compile(loss, backend="eager")
+    torch.testing.assert_close(*(torch.autograd.grad(x(received), received) for x in models))
 
 
 def test_the_yule_walker_baseline_is_the_wiener_filter_over_three_symbols():

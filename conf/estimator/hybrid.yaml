@@ -1,0 +1,5 @@
+_target_: torchchan.trackers.HybridTracker
+label: Hybrid
+smooth: false
+antenna_axes: 0
+pretrained: true  # training too starts from the shipped weights, unless this is false

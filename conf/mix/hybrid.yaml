@@ -1,0 +1,95 @@
+# What HybridTracker's shipped weights are trained on: random paths, many grids, and real faults.
+draws: 8
+
+vary:
+  snr: {uniform: [-5, 30]}
+  link.prefix: ${link.subcarriers}
+  channel:
+    _target_: torchchan.channels.generic.GenericChannel
+    subcarriers: ${link.subcarriers}
+    spacing: ${link.pilots.spacing}
+    doppler: {choice: [{log_uniform: [0.001, 0.1]}, {log_uniform: [0.001, 0.03]}]}
+    carrier_offset: {choice: [0, 0, 0, 0, {uniform: [-0.01, 0.01]}, {uniform: [-0.03, 0.03]}]}
+  link.pilots.spacing: {choice: [1, 2, 2, 3, 4, 4, 4, 6, 8]}
+  link.pilots.stagger: {choice: [0, 0, 0, 0, 1, 2, 3]}
+  link.pilots.offset: {choice: [0, 0, 1]}
+  link.guard: {choice: [[0, 0], [0, 0], [0, 0], [0, 0], [0, 0], [3, 2], [6, 5]]}
+
+batches:
+  slots: &slots
+    share: 9
+    smooth: true
+    symbols: 14
+    batch: 24
+    once: {link.subcarriers: {choice: [24, 48, 60, 72, 72, 96]}}
+    vary: &sparse
+      channel.doppler: {choice: [{log_uniform: [0.0005, 0.03]}, {uniform: [0, 0.02]}]}
+      link.pilots:
+        _target_: torchchan.ofdm.Pilots
+        period: 14
+        symbols: {choice: [[2, 11], [2, 11], [3, 10], [2, 9], [2], [2, 7, 11], [0, 4, 7, 11], [2, 3, 10, 11]]}
+        spacing: {choice: [2, 2, 2, 2, 3, 4, 6, 6]}
+        width: {choice: [1, 1, 1, 1, 2]}
+        offset: {choice: [0, 1]}
+        stagger: {choice: [0, 0, 0, 0, 1, 3]}
+  wide_slots:
+    <<: *slots
+    share: 3
+    batch: 8
+    once: {link.subcarriers: {choice: [144, 192, 256, 300]}}
+  frames:
+    share: 3
+    smooth: true
+    symbols: {choice: [2, 4, 8, 16, 32]}
+    batch: 16
+    once: {link.subcarriers: {choice: [32, 48, 64, 96, 128]}}
+    vary: {link.pilots.preamble: {choice: [0, 0, 0, 0, 0, 2]}}
+  packets:
+    share: 1.5
+    smooth: true
+    symbols: {choice: [4, 8, 16, 32, 48]}
+    batch: 16
+    once: {link.subcarriers: {choice: [48, 64]}}
+    vary:
+      channel.spacing: 4
+      channel.doppler: {log_uniform: [0.0001, 0.01]}
+      channel.carrier_offset: {choice: [0, 0, {uniform: [-0.005, 0.005]}]}
+      link.pilots: {_target_: torchchan.ofdm.Pilots, spacing: {choice: [8, 12, 15]}, offset: 4, preamble: {choice: [1, 2]}, stagger: {choice: [0, 0, 0, 3]}}
+  windows:
+    share: 3
+    smooth: true
+    symbols: {choice: [64, 128, 128]}
+    batch: 8
+    once: {link.subcarriers: {choice: [32, 48, 64, 64, 96, 128, 200]}}
+    vary: {link.pilots.period: {choice: [1, 1, 1, 1, 1, 2, 4, 7]}}
+  runs:
+    share: 0.35
+    smooth: false
+    symbols: 96
+    batch: 4
+    once: {link.subcarriers: {choice: [32, 48, 64]}}
+    vary: {link.pilots.period: {choice: [1, 1, 1, 1, 1, 2, 4]}}
+
+scenarios:
+  clean: {}
+  plain: {}
+  quiet: {}
+  oscillator:
+    link.impairments:
+      fault:
+        choice:
+          - null
+          - {_target_: torchchan.ofdm.ClockOffset, ppm: {uniform: [-20, 20]}}
+          - {_target_: torchchan.ofdm.PhaseNoise, degrees: {log_uniform: [0.2, 5]}}
+          - {_target_: torchchan.ofdm.GainSteps, decibels: {uniform: [1, 6]}, period: {choice: [40, 70]}}
+          - {_target_: torchchan.ofdm.TimingSteps, samples: {uniform: [0.2, 1]}, period: {choice: [50, 90]}}
+  interference:
+    link.impairments:
+      fault:
+        choice:
+          - {_target_: torchchan.ofdm.Spur, power: {uniform: [-10, 10]}, tone: {choice: [0, 2, -4]}}
+          - {_target_: torchchan.ofdm.Interference, power: {uniform: [5, 25]}, over: noise, band: {choice: [[-8, -3], [2, 10]]}}
+          - {_target_: torchchan.ofdm.Interference, power: {uniform: [8, 22]}, over: noise, rate: {uniform: [0.03, 0.3]}, duration: {choice: [1, 3, 14]}, width: {choice: [12, 24]}}
+          - {_target_: torchchan.ofdm.Interference, power: {uniform: [8, 25]}, over: noise, rate: {uniform: [0.01, 0.1]}, width: {choice: [null, null, 1]}}
+          - {_target_: torchchan.ofdm.Dropouts, rate: 0.02}
+          - {_target_: torchchan.ofdm.CollidingPilots, power: {uniform: [-25, -8]}, period: 20}

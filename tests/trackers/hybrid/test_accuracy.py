@@ -1,0 +1,163 @@
+"""The shipped weights against the true channel, on channels that they were not trained on."""
+
+import math
+
+import pytest
+import torch
+
+from torchchan import HybridTracker
+from torchchan.channels import FadingChannel, tdl_channel
+from torchchan.ofdm import Dropouts, Interference, Link, Pilots, SlotPhase, Spur
+from torchchan.trackers import KalmanTracker, LSTracker
+
+DELAYS, POWERS = [0.0, 0.9, 2.3, 3.4], [0.5, 0.25, 0.15, 0.1]
+SLOT = {"period": 14, "symbols": [2, 11]}
+
+
+def tracker(**options):
+    return HybridTracker(**options).requires_grad_(False)
+
+
+def simulate(link, channel, runs, symbols):
+    return link(channel, runs, symbols, torch.Generator().manual_seed(3))
+
+
+def scores(out, channel, start=0):
+    """The NMSE, and the stated variance over it, in dB."""
+    error = (out.channel - channel)[..., start:, :].abs().square().mean()
+    return 10 * error.log10(), 10 * (out.variance[..., start:, :].mean() / error).log10()
+
+
+@pytest.mark.parametrize("snr", [0, 20])
+@pytest.mark.parametrize(
+    ("pilots", "lead"),
+    [
+        (Pilots(2, **SLOT), 6),
+        (Pilots(6, stagger=3, **SLOT), 5),
+        (Pilots(6, width=2, **SLOT), 6),
+        (Pilots(12, offset=5, preamble=2), 6),
+    ],
+    ids=["comb", "staggered", "paired", "preamble"],
+)
+def test_a_cold_slot_is_far_ahead_of_ls_and_knows_its_error(pilots, lead, snr):
+    channel = tdl_channel("A", 2e-7, 3e4, 72, 6, speed=10)
+    frame = simulate(Link(72, 6, pilots, snr=snr), channel, 32, 14)
+    error, stated = scores(tracker(smooth=True)(frame.received, frame.known), frame.channel)
+    assert error < scores(LSTracker()(frame.received, frame.known), frame.channel)[0] - lead
+    assert abs(stated) < 2.5
+
+
+def test_a_long_run_nears_the_kalman_filter_that_is_given_the_statistics():
+    frame = simulate(Link(32, 8, Pilots(2), snr=15), FadingChannel(0.02, DELAYS, POWERS), 4, 200)
+    call, causal = (frame.received, frame.known), tracker()
+    out = causal(frame.received[:, :196], frame.known[:196])
+    error, stated = scores(out, frame.channel[:, :196], 128)
+    genie = KalmanTracker(0.02, DELAYS, POWERS, frame.noise_variance)(
+        *(x[..., :196, :] for x in call)
+    )
+    assert error < scores(genie, frame.channel[:, :196], 128)[0] + 1.2
+    assert abs(stated) < 1.5
+    assert 0.015 < out.doppler[:, -1].mean() < 0.027
+    assert out.noise_variance[:, -1].mean() == pytest.approx(frame.noise_variance, rel=0.2)
+    assert scores(tracker(smooth=True)(*call), frame.channel)[0] < error - 2
+
+    held = (out.channel[:, -1:] - frame.channel[:, 196:]).abs().square().mean()
+    ahead, stated = scores(causal.predict(out.state, 4), frame.channel[:, 196:])
+    assert ahead < 10 * held.log10() - 5
+    assert abs(stated) < 4
+
+
+def test_faults_leave_it_ahead_of_ls_with_an_honest_variance():
+    faults = [Spur(), Interference(10, rate=0.05), Dropouts(0.03), SlotPhase(20)]
+    channel = FadingChannel(0.01, DELAYS, POWERS)
+    frames = [simulate(Link(32, 8, Pilots(2), impairments=[x]), channel, 2, 90) for x in faults]
+    out = tracker()(torch.stack([frame.received for frame in frames]), frames[0].known)
+    error = (out.channel - torch.stack([frame.channel for frame in frames])).abs().square()
+    error, variance = (10 * x[:, :, 32:].mean((1, 2, 3)).log10() for x in (error, out.variance))
+    assert (error < -23).all()  # The noise is at −20 dB.
+    assert (variance > error - 4).all()
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_path_beyond_the_modelled_delays_is_not_lost(smooth):
+    frame = simulate(Link(48, 24, Pilots(1)), FadingChannel(0.01, [0, 22], [0.7, 0.3]), 4, 20)
+    error, stated = scores(tracker(smooth=smooth)(frame.received, frame.known), frame.channel)
+    assert error < -16
+    assert stated > -3
+
+
+def test_pilots_that_begin_after_the_last_refit_are_used_at_any_scale():
+    frame = simulate(Link(32, 8, Pilots(1)), FadingChannel(0.01, DELAYS, POWERS), 2, 24)
+    known = frame.known * (torch.arange(24) >= 18)[:, None]
+    error, stated = scores(tracker()(1e-4 * frame.received, known), 1e-4 * frame.channel, 18)
+    assert error < -80 - 18
+    assert -3 < stated < 10
+
+
+def test_antennas_gain_by_sharing_statistics_and_streams_stay_apart():
+    link = Link(48, 8, Pilots(1, **SLOT), snr=5, antennas=4, streams=2)
+    frame = simulate(link, FadingChannel(0.01, DELAYS, POWERS), 6, 14)
+    apart, shared = (
+        tracker(smooth=True, antenna_axes=axes)(frame.received, frame.known) for axes in (0, 2)
+    )
+    assert scores(shared, frame.channel)[0] < scores(apart, frame.channel)[0] - 0.2
+    one = tracker(smooth=True, antenna_axes=1)(frame.received[:, :, 0], frame.known[1])
+    torch.testing.assert_close(shared.channel[:, :, 1], one.channel, rtol=0, atol=1e-3)
+
+
+def test_a_wide_carrier_has_no_seams():
+    frame = simulate(Link(700, 50, Pilots(2, **SLOT)), FadingChannel(0.005, [0, 11, 37]), 4, 14)
+    out = tracker(smooth=True)(frame.received, frame.known)
+    error = 10 * (out.channel - frame.channel).abs().square().mean((0, 1)).log10()
+    assert error.max() < -26
+
+
+def test_uneven_tones_are_an_even_grid_with_gaps():
+    frame = simulate(Link(24, 8, Pilots(1)), FadingChannel(0.01, DELAYS), 2, 4)
+    tones = [20, 0, 2, 3, 5, 8, 9, 12, 15, 16, 18, 23]
+    gaps = torch.where(torch.isin(torch.arange(24), torch.tensor(tones)), frame.received, math.nan)
+    out = tracker(tones=[x - 12 for x in tones])(frame.received[..., tones], frame.known[:, tones])
+    torch.testing.assert_close(out.channel, tracker()(gaps, frame.known).channel[..., tones])
+
+
+@pytest.mark.parametrize("tones", [1, 2, 5])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_noiseless_constant_on_the_narrowest_grids(tones, smooth):
+    received = torch.full((18, tones), 2 - 1j)
+    out = tracker(smooth=smooth)(received, torch.ones(tones))
+    assert (out.channel - received)[8:].abs().max() < 0.2
+    assert (out.variance > 0).all() and out.variance.isfinite().all()
+
+
+def test_a_smoothed_stream_keeps_a_bounded_state_and_gains_from_it():
+    frame = simulate(Link(24, 8, Pilots(2, **SLOT), snr=5), FadingChannel(0.002, DELAYS), 8, 154)
+    smoother, state, sizes = tracker(smooth=True), None, []
+    for received, known in zip(frame.received.split(14, 1), frame.known.split(14), strict=True):
+        out = smoother(received, known, state)
+        state = out.state
+        sizes.append(state["window"]["value"].numel())
+    assert sizes[-1] == sizes[-4]
+    cold = scores(smoother(received, known), frame.channel[:, -14:])[0]
+    assert scores(out, frame.channel[:, -14:])[0] < cold - 1
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"smooth": 1}, TypeError, "smooth must be True or False"),
+        ({"antenna_axes": 2}, ValueError, "antenna_axes=2 is more than"),
+        ({"tones": [0, 1]}, ValueError, "2 tones for 4 subcarriers"),
+        ({"tones": [0, 1, 1, 2]}, ValueError, "distinct"),
+        ({"tones": [0, 3e4, 6e4, 9e4]}, ValueError, "not frequencies"),
+        ({"smooth": True}, ValueError, "state comes from a tracker with smooth=False"),
+    ],
+)
+def test_bad_options_are_named(options, error, message):
+    cells = torch.ones(1, 2, 4, dtype=torch.complex64)
+    state = (
+        tracker()(cells, cells).state
+        if options == {"smooth": True} and error is ValueError
+        else None
+    )
+    with pytest.raises(error, match=message):
+        tracker(**options)(cells, cells, state)

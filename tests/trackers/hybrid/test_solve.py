@@ -1,0 +1,68 @@
+"""The window's solve against dense linear algebra."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchchan.trackers.hybrid.solve import Separable, WindowSolution
+from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
+
+SYMBOLS, TONES, NOISE = 5, 24, 0.05
+
+
+def problem(weight, iterations):
+    """The solution, its grids and spectra, and the dense covariance's two factors."""
+    generator = torch.Generator().manual_seed(0)
+    times, like = torch.tensor([[0, 1, 4, 5, 9]]), weight.double()
+    delays, dopplers = DelayBasis(TONES, like), DopplerGrid(times, 9, like)
+    profile = torch.rand(1, len(delays.delays), generator=generator).double() ** 8 / 8
+    spectrum = torch.rand(1, 65, generator=generator).double().softmax(-1)
+    value = torch.randn(1, 1, SYMBOLS, TONES, dtype=torch.complex128, generator=generator)
+    solution = WindowSolution(
+        value,
+        Separable(like[None, None], delays.basis),
+        delays.basis,
+        delays.covariance(profile),
+        dopplers.correlation(spectrum),
+        like.new_full((1,), NOISE),
+        iterations,
+    )
+    turns = torch.arange(TONES).double()[:, None] * delays.delays
+    waves = torch.exp(-2j * torch.pi * turns) * delays.centring[:, None]
+    lags = (times.T - times)[..., None]
+    lines = torch.exp(
+        2j * torch.pi * lags * dopplers.dopplers - 2 * (torch.pi * lags * dopplers.widths) ** 2
+    )
+    found = solution.at(dopplers.correlation(spectrum, times), profile.sum(-1))
+    return solution, found, value.flatten(), (lines * spectrum).sum(-1), waves, profile, delays
+
+
+def dense(weight, across_time, across_tones):
+    covariance, seen = torch.kron(across_time, across_tones), weight.flatten() > 0
+    noise = (NOISE / weight.flatten()[seen]).diag()
+    return covariance, seen, (covariance[seen][:, seen] + noise).inverse()
+
+
+COMB = torch.tensor([1.0, 0, 2, 0, 0.5])[:, None] * (torch.arange(TONES) % 2)
+RANDOM = (torch.rand(SYMBOLS, TONES, generator=torch.Generator().manual_seed(1)) < 0.5).float()
+
+
+@pytest.mark.parametrize(("weight", "iterations"), [(COMB, 1), (RANDOM, 80)])
+def test_the_mean_is_the_lmmse_estimate(weight, iterations):
+    _, (mean, variance), value, across_time, waves, profile, _ = problem(weight, iterations)
+    covariance, seen, inverse = dense(weight, across_time, (waves * profile) @ waves.mH)
+    gain = covariance[:, seen] @ inverse
+    assert_close(mean.flatten(), gain @ value[seen], rtol=0, atol=2e-2)
+    if iterations == 1:
+        expected = (covariance - gain @ covariance[seen]).diagonal().real
+        assert_close(variance.flatten(), expected, rtol=1e-2, atol=0)
+
+
+def test_the_delay_terms_are_the_two_halves_of_the_likelihoods_gradient():
+    solution, _, value, across_time, waves, profile, delays = problem(COMB, 1)
+    profile.requires_grad_()
+    _, seen, inverse = dense(COMB, across_time, (waves * profile) @ waves.mH)
+    halves = -(value[seen].conj() @ inverse @ value[seen]).real, -inverse.slogdet().logabsdet
+    for term, half in zip(solution.delay_terms(), halves, strict=True):
+        (expected,) = torch.autograd.grad(half, profile, retain_graph=True)
+        assert (delays.quadratic(term) - expected).norm() < 0.02 * expected.norm()

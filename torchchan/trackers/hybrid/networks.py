@@ -1,0 +1,109 @@
+"""The network of one stage. It is convolutional, so it takes a band of any width."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, silu
+
+from torchchan.trackers.hybrid.spectra import SUB_BINS
+
+FEATURES = 3
+DELAY_PLACES, DOPPLER_PLACES, FACTS = 5, 4, 14
+_DELAY_CHANNELS, _DOPPLER_CHANNELS, _CONTEXT = 32, 12, 64
+
+
+class Hidden(NamedTuple):
+    """What a stage hands to the next: ``[items, cells or lines, channels]``, and its context."""
+
+    delay: Tensor
+    doppler: Tensor
+    context: Tensor
+
+
+def _zeroed(inputs: int, outputs: int) -> nn.Linear:
+    layer = nn.Linear(inputs, outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+class _Convolutions(nn.Module):
+    """Residual convolutions along a spectrum ``[items, places, channels]``, set by a context."""
+
+    def __init__(self, channels: int, dilations: tuple[int, ...]) -> None:
+        super().__init__()
+        self.dilations = dilations
+        self.layers = nn.ModuleList(nn.Linear(3 * channels, channels) for _ in dilations)
+        self.modulation = _zeroed(_CONTEXT, 2 * channels)
+
+    def forward(self, hidden: Tensor, context: Tensor) -> Tensor:
+        scale, shift = self.modulation(context).unsqueeze(-2).chunk(2, -1)
+        hidden = hidden * (1 + scale) + shift
+        for layer, step in zip(self.layers, self.dilations, strict=True):
+            wide = pad(hidden, (0, 0, step, step))
+            taps = torch.cat([wide[:, : -2 * step], hidden, wide[:, 2 * step :]], -1)
+            hidden = hidden + silu(layer(taps))
+        return hidden
+
+
+class StageNetwork(nn.Module):
+    """Corrections to the log power delay profile, the log Doppler spectrum and the log noise."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.read_delay = nn.Linear(SUB_BINS * FEATURES + DELAY_PLACES, _DELAY_CHANNELS)
+        self.read_doppler = nn.Linear(2 * FEATURES + DOPPLER_PLACES, _DOPPLER_CHANNELS)
+        pooled = 2 * (_DELAY_CHANNELS + _DOPPLER_CHANNELS) + FACTS
+        self.summarise = nn.Sequential(
+            nn.Linear(pooled, _CONTEXT), nn.SiLU(), nn.Linear(_CONTEXT, _CONTEXT), nn.SiLU()
+        )
+        self.along_delay = _Convolutions(_DELAY_CHANNELS, (1, 2, 4))
+        self.along_doppler = _Convolutions(_DOPPLER_CHANNELS, (1, 3))
+        self.write_delay = _zeroed(_DELAY_CHANNELS, SUB_BINS + FEATURES)
+        self.write_doppler = _zeroed(_DOPPLER_CHANNELS, 1 + FEATURES)
+        self.write_scalars = _zeroed(_CONTEXT, 4)
+
+    def forward(
+        self,
+        delay: Tensor,
+        doppler: Tensor,
+        places: tuple[Tensor, Tensor],
+        facts: Tensor,
+        earlier: Hidden | None,
+    ) -> tuple[Tensor, Tensor, Tensor, Hidden]:
+        """The corrections ``[items, J]`` and ``[items, lines]``, four scalars, and its state.
+
+        Args:
+            delay: Logarithms for each delay, ``[items, FEATURES, J]``.
+            doppler: Logarithms for each Doppler line, ``[items, FEATURES, lines]``.
+            places: Where each resolution cell and each line lies, ``[items, places, ...]``.
+            facts: About the window as a whole, ``[items, FACTS]``.
+            earlier: From the stage before.
+        """
+        like, own = delay, self.read_delay.weight.dtype
+        delay, doppler, facts = delay.to(own), doppler.to(own), facts.to(own)
+        places = places[0].to(own), places[1].to(own)
+        cells, lines = delay.unflatten(-1, (-1, SUB_BINS)).transpose(1, 2), doppler.mT
+        delays = silu(self.read_delay(torch.cat([cells.flatten(-2) / 3, places[0]], -1)))
+        # A Doppler spectrum is often symmetric, so each line also sees its mirror image.
+        dopplers = silu(self.read_doppler(torch.cat([lines / 3, lines.flip(1) / 3, places[1]], -1)))
+        if earlier is not None:
+            delays, dopplers = delays + earlier.delay / 2, dopplers + earlier.doppler / 2
+        pools = [
+            delays.mean(1),
+            delays.logsumexp(1) / 4,
+            dopplers.mean(1),
+            dopplers.logsumexp(1) / 4,
+        ]
+        context = self.summarise(torch.cat([*pools, facts], -1))
+        context = context if earlier is None else context + earlier.context
+        delays, dopplers = self.along_delay(delays, context), self.along_doppler(dopplers, context)
+        # Besides an offset, it sets the exponent of each feature, which can sharpen a peak.
+        offset, exponent = self.write_delay(delays).split([SUB_BINS, FEATURES], -1)
+        by_delay = offset + (exponent.unsqueeze(-1) * (cells - cells.mean(-1, True))).sum(-2) / 2
+        written = self.write_doppler(dopplers)
+        by_doppler = written[..., 0] + (written[..., 1:] * lines).sum(-1) / 4
+        hidden = Hidden(delays, dopplers, context)
+        scalars = self.write_scalars(context).to(like)
+        return by_delay.flatten(-2).to(like), by_doppler.to(like), scalars, hidden

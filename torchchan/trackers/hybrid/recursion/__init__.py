@@ -1,0 +1,1 @@
+"""The filter of long runs."""

@@ -1,0 +1,86 @@
+"""The eigenmodes that the filter follows.
+
+On a grid, one path takes two eigenmodes or more. Over a long run the pilots show its delay finely
+enough to need only one, and each eigenmode saved is that much less noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.trackers.hybrid.algebra import eigenmodes, power
+from torchchan.trackers.hybrid.scoring import path_responses, quantiles, scoring_step
+from torchchan.trackers.hybrid.site import SitePrior
+from torchchan.trackers.hybrid.stages import WindowFit
+
+_ITERATIONS = 10
+_TINY = 1e-12
+
+
+class TrackedModes(NamedTuple):
+    """The ``R`` strongest eigenmodes of a channel, for centred cells.
+
+    Attributes:
+        responses: Of gains of unit variance, ``[items, R, tones]``.
+        strength: Each one's energy on the pilots, ``[items, R]``.
+        leftover: The power that they leave out, ``[items, tones]``.
+        drift: The site's Doppler centroids as a Hermitian matrix on the gains, in radians a
+            symbol, ``[items, R, R]``.
+    """
+
+    responses: Tensor
+    strength: Tensor
+    leftover: Tensor
+    drift: Tensor
+
+
+class ModeChoice(nn.Module):
+    """Mixes fitted paths, the stages' profile, which guards against overfitting, and the site's."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.blend = nn.Parameter(torch.tensor([1.9, -4.7, 3.1, 5.8, 0.0]))
+
+    def forward(self, fit: WindowFit, site: SitePrior, rank: int) -> TrackedModes:
+        """The ``rank`` strongest eigenmodes, or all if there are fewer."""
+        solution, total = fit.solution, fit.profile.sum(-1)[:, None, None]
+        waves, evidence = _paths(fit, rank)
+        logit, known = (evidence @ self.blend.to(evidence))[:, None, None], site.share(total)
+        share = torch.sigmoid(logit) * (1 - known)
+        delay, log_power, centroid = site.paths(fit.delays.tones, total)
+        fixed = path_responses(delay, log_power, fit.delays.tones) * (known * total).sqrt()
+        waves = torch.cat([fixed, waves * (torch.sigmoid(-logit) * (1 - known) + _TINY).sqrt()], 1)
+
+        seen = waves @ solution.projection
+        strength, vectors = eigenmodes(
+            seen.mT @ seen.conj() + share * solution.strength.diag_embed()
+        )
+        strength = strength[:, -rank:] + 1e-7 * strength[:, -1:] + _TINY
+        whitening = vectors[..., -rank:].mT * strength.rsqrt().unsqueeze(-1)
+        responses = whitening @ (seen.mH @ waves + share * solution.responses)
+        leftover = (
+            power(waves).sum(1) + (share * total)[:, 0] - power(responses).sum(1)
+        ).clamp_min(0)
+        mixing = whitening.conj() @ seen[:, : len(delay)].mT
+        drift = (mixing * (2 * math.pi * centroid)) @ mixing.mH
+        return TrackedModes(responses, strength, leftover, drift)
+
+
+def _paths(fit: WindowFit, count: int) -> tuple[Tensor, Tensor]:
+    """The paths' responses ``[items, count, tones]``, and how far to trust them, ``[items, 5]``."""
+    solution, tones = fit.solution, fit.delays.tones
+    data, snapshots, gain = solution.snapshots()
+    snr = gain / (fit.noise + 1e-6 * gain * solution.strength[:, -1])
+    data = data * (fit.amplitude * (snr / gain / snapshots / fit.scale).sqrt())[:, None, None]
+    sample, projection = data.mT @ data.conj(), solution.projection * snr.sqrt()[:, None, None]
+    delay, log_power = quantiles(fit.profile, snr * tones, count)
+    for _ in range(_ITERATIONS):
+        delay, log_power, degrees = scoring_step(delay, log_power, projection, sample, snapshots)
+    # Paths that need far fewer eigenmodes than the profile does are likely to be real.
+    strength = solution.strength * snr[:, None]
+    sizes = [snapshots, degrees, (strength / (1 + strength)).sum(-1), strength.sum(-1)]
+    logs = [(size.abs() + 0.1).log() for size in sizes]
+    logs = [logs[0] - 1.5, logs[1] - 1.5, 4 * (logs[1] - logs[2]), logs[3] / 3 - 2]
+    return path_responses(delay, log_power, tones), torch.stack([torch.ones_like(snr), *logs], -1)

@@ -1,0 +1,206 @@
+"""The LMMSE estimate of a window whose covariance is R_t ⊗ R_f plus noise.
+
+Where the pilots' weights are a product of one factor for each antenna, symbol and tone, as on any
+fixed comb, two small eigendecompositions diagonalise the problem. For other weights the nearest
+such product preconditions conjugate gradients.
+"""
+
+import torch
+from torch import Tensor
+
+from torchchan.trackers.hybrid.algebra import eigenmodes, pack, power, unpack
+
+# Lets the pilots' Gram matrix be factored when it has fewer pilots than columns.
+_RIDGE = 1e-5
+_LEAK = 0.1
+_TINY = 1e-12
+
+
+class Separable:
+    """The product of three factors that has the marginals of ``weight`` ``[items, A, S, tones]``.
+
+    Attributes:
+        antenna: ``[items, A, 1, 1]``, of mean 1.
+        symbol: The root of its factor, ``[items, S]``.
+        tone: ``[items, tones]``, of mean 1.
+        scaled: ``weight`` over ``symbol``.
+        root: The Cholesky factor of the basis's Gram matrix under ``tone``, ``[items, D, D]``.
+        inverse: Of ``symbol``, or 0.
+        mismatch: The χ² distance of the product from ``weight``, ``[items]``.
+    """
+
+    def __init__(self, weight: Tensor, basis: Tensor) -> None:
+        per_symbol = weight.mean(-1)
+        mean = per_symbol.mean((1, 2))[:, None] + _TINY
+        self.antenna = (per_symbol.mean(2) / mean)[..., None, None]
+        self.tone = weight.mean((1, 2)) / mean
+        factor = per_symbol.mean(1)
+        inverse = torch.where(factor > 0, factor.clamp_min(_TINY).rsqrt(), 0)
+        self.symbol, self.scaled = factor * inverse, weight * inverse[:, None, :, None]
+        self.inverse = inverse
+        shares = self.scaled.square() / (self.antenna * self.tone[:, None, None] + _TINY)
+        self.mismatch = (shares.sum((1, 2, 3)) / (weight.sum((1, 2, 3)) + _TINY) - 1).clamp_min(0)
+        gram = ((self.tone + _RIDGE).unsqueeze(-2) * basis.T) @ basis
+        self.root = torch.linalg.cholesky_ex(gram).L
+
+
+class WindowSolution:
+    """The posterior of a window, in the eigenmodes of time and of frequency.
+
+    Args:
+        value: Least-squares estimates, ``[items, A, S, tones]``.
+        weights: Of those estimates.
+        basis: Spans the channel across the tones, ``[tones, D]``.
+        across_tones: R_f in that basis, packed, ``[items, D, D]``.
+        across_time: R_t, ``[items, S, S]``.
+        noise: The variance of an estimate of weight 1, ``[items]``.
+        iterations: Of conjugate gradients.
+
+    Attributes:
+        strength: The frequency modes' eigenvalues, rising, ``[items, D]``.
+        responses: The covariance of each mode with the tones, ``[items, D, tones]``.
+        fitted: The estimate on the window's own pilots, shaped as ``value``.
+    """
+
+    def __init__(
+        self,
+        value: Tensor,
+        weights: Separable,
+        basis: Tensor,
+        across_tones: Tensor,
+        across_time: Tensor,
+        noise: Tensor,
+        iterations: int,
+    ) -> None:
+        self.weights, self.noise, self._basis = weights, noise[:, None, None, None], basis
+        root, symbol = weights.root, weights.symbol.unsqueeze(-1)
+        self.strength, self._tone_modes = eigenmodes(unpack(root.mT @ across_tones @ root))
+        self._spread, time_modes = eigenmodes(symbol * across_time * symbol.mT)
+        self._time_modes, self._symbol_modes = time_modes[:, None], symbol * time_modes
+        identity = torch.eye(basis.shape[1], dtype=root.dtype, device=root.device)
+        self._basis_modes = _mixed(root, self._tone_modes)
+        self.responses = (unpack(across_tones) @ self._basis_modes).mT @ basis.T.to(value)
+        whitened = torch.linalg.solve_triangular(root.mT, identity, upper=True)
+        self._analysis = (_mixed(whitened, self._tone_modes.conj()).mT @ basis.T.to(value)).mT
+        self._signal = (self._spread.unsqueeze(-1) * self.strength.unsqueeze(-2))[:, None]
+        self._inverse = 1 / (self.noise + weights.antenna * self._signal)
+        self._dual, self.fitted = self._solve(value, iterations)
+
+    def _analyse(self, cells: Tensor) -> Tensor:
+        weighted = (cells * self.weights.scaled).flatten(1, 2) @ self._analysis
+        return self._time_modes.mH @ weighted.unflatten(1, cells.shape[1:3])
+
+    def _synthesise(self, dual: Tensor) -> Tensor:
+        gains = self._to_symbols @ dual
+        return (gains.flatten(1, 2) @ self.responses).unflatten(1, dual.shape[1:3])
+
+    def _solve(self, value: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+        """C⁻¹y in the modes, and the estimate that it gives."""
+        scale = self.weights.inverse.unsqueeze(-1) * self._spread.unsqueeze(-2)
+        self._to_symbols = self._time_modes * scale[:, None]
+
+        def dot(left: Tensor, right: Tensor) -> Tensor:
+            # The system is symmetric under the prior's inner product.
+            return (self._signal * (left.conj() * right).real).sum((-2, -1), keepdim=True)
+
+        def preconditioned(residual: Tensor) -> Tensor:
+            # If the weights are no product, what is not yet fitted leaks into all modes as noise.
+            leak = _LEAK * mismatch * power(residual).mean(-1, True).sum(-2, True) / symbols
+            return residual * (self._inverse / (1 + leak * self._inverse))
+
+        mismatch, residual = self.weights.mismatch[:, None, None, None], self._analyse(value)
+        symbols = (self.weights.symbol > 0).sum(-1).clamp_min(12)[:, None, None, None]
+        # The first step then fits the slowest mode alone. The faster ones would take a tone whose
+        # pilots stop, as after a preamble, to fade to 0, and later steps hardly undo that.
+        faster = torch.arange(value.shape[2], device=value.device)[:, None] < value.shape[2] - 1
+        direction = preconditioned(residual) / (1 + 1e4 * mismatch.square() * faster)
+        size = dot(direction, residual)
+        # Once the residual is down to rounding, as after one step on a comb, the steps fade out.
+        floor = 1e-9 * size + _TINY
+        dual, fitted = torch.zeros_like(direction), torch.zeros_like(value)
+        for iteration in range(iterations):
+            cells = self._synthesise(direction)
+            image = self.noise * direction + self._analyse(cells)
+            curvature = dot(direction, image).abs() + floor
+            step = size / curvature
+            dual, fitted = dual + step * direction, fitted + step * cells
+            if iteration + 1 < iterations:
+                residual = residual - step * image
+                ahead = preconditioned(residual)
+                size, direction = (
+                    dot(ahead, residual),
+                    ahead - dot(ahead, image) / curvature * direction,
+                )
+        return dual, fitted
+
+    def at(self, correlation: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance ``[items, A, Q, tones]`` at ``Q`` symbols.
+
+        Args:
+            correlation: Between them and the window's symbols, ``[items, Q, S]``.
+            prior: The channel's power, ``[items]``.
+        """
+        reach = (correlation @ self._symbol_modes)[:, None]
+        mean = reach @ self._dual @ self.responses[:, None]
+        shares = power(reach) @ (self.weights.antenna * self._inverse)
+        explained = shares @ power(self.responses)[:, None]
+        return mean, (prior[:, None, None, None] - explained).clamp_min(0)
+
+    @property
+    def degrees(self) -> Tensor:
+        """How many complex unknowns the fit has taken from the pilots, ``[items]``."""
+        return (self.weights.antenna * self._signal * self._inverse).sum((1, 2, 3))
+
+    @property
+    def rank(self) -> Tensor:
+        """How many frequency modes rise above the noise, ``[items]``."""
+        return (self.weights.antenna * self._signal * self._inverse)[:, :, -1].sum(-1).mean(-1)
+
+    @property
+    def variation(self) -> Tensor:
+        """The share of the channel's power that changes within the window, ``[items]``."""
+        return self._spread[:, :-1].sum(-1) / (self._spread.sum(-1) + _TINY)
+
+    @property
+    def signal_energy(self) -> Tensor:
+        """The part of yᴴC⁻¹y that is not the residuals', ``[items]``."""
+        return (self._signal * power(self._dual)).sum((1, 2, 3))
+
+    @property
+    def projection(self) -> Tensor:
+        """From a channel across the tones to what the modes see of it, ``[items, tones, D]``."""
+        return _mixed(self._basis, self._basis_modes.conj())
+
+    def snapshots(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The pilots in those modes of time that rise above the noise.
+
+        Returns:
+            Rows ``[items, A × S, D]``, each times the root of a weight from 0 to 1; the sum of the
+            weights ``[items]``; and the mean gain in SNR of a row over one symbol ``[items]``.
+        """
+        spread = self.weights.antenna * self._spread[:, None, :, None]
+        signal = spread * self.strength[:, None, None, -1:] / 30
+        weight = (signal / (signal + self.noise)).square()
+        count = weight.sum((1, 2, 3)) + 0.01
+        rows = self._dual / self._inverse * (signal / (signal + self.noise))
+        return rows.flatten(1, 2), count, (weight * spread).sum((1, 2, 3)) / count + 1e-6
+
+    def delay_terms(self) -> tuple[Tensor, Tensor]:
+        """Packed ``[items, D, D]`` whose quadratic forms are xᴴC′x and tr C⁻¹C′ for a delay."""
+        modes, spread = self._basis_modes, self._spread[:, None, :, None]
+        data = self._dual.flatten(1, 2) @ modes.mT
+        weighted = (spread * data.unflatten(1, self._dual.shape[1:3])).flatten(1, 2)
+        trace = (self.weights.antenna * spread * self._inverse).sum((1, 2))
+        return pack(weighted.mT @ data.conj()), pack((modes * trace.unsqueeze(-2)) @ modes.mH)
+
+    def doppler_terms(self) -> tuple[Tensor, Tensor]:
+        """The same for a Doppler line, Hermitian ``[items, S, S]``."""
+        modes, strength = self._symbol_modes, self.strength[:, None, None]
+        data = modes[:, None] @ self._dual
+        trace = (self.weights.antenna * strength * self._inverse).sum((1, 3))
+        return ((data * strength) @ data.mH).sum(1), (modes * trace.unsqueeze(-2)) @ modes.mH
+
+
+def _mixed(real: Tensor, other: Tensor) -> Tensor:
+    """A real matrix times a complex one."""
+    return real.to(other.dtype) @ other

@@ -1,0 +1,195 @@
+"""Unrolled sparse Bayesian learning of the power delay profile, Doppler spectrum and noise."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchchan.trackers.hybrid.algebra import power
+from torchchan.trackers.hybrid.coverage import Coverage
+from torchchan.trackers.hybrid.features import periodograms, ratios
+from torchchan.trackers.hybrid.interference import CellNoise
+from torchchan.trackers.hybrid.networks import StageNetwork
+from torchchan.trackers.hybrid.site import SitePrior
+from torchchan.trackers.hybrid.solve import Separable, WindowSolution
+from torchchan.trackers.hybrid.spectra import SUB_BINS, DelayBasis, DopplerGrid
+from torchchan.trackers.hybrid.window import PilotWindow
+
+# Of conjugate gradients, in each stage.
+_ITERATIONS = (3, 3, 6)
+_ALIAS_PENALTY = 12.0
+# Relative to the pilots' power. Single precision resolves no lower noise, and no lower error.
+_LEAST_NOISE, _LEAST_VARIANCE = 1e-5, 1e-6
+
+
+@dataclass(frozen=True)
+class WindowFit:
+    """The statistics of a window and its posterior, for pilots scaled to unit power.
+
+    Attributes:
+        amplitude: The pilots' RMS, ``[items]``; 1 if there are none.
+        scale: The power to which the profile and the noise refer, ``[items]``.
+        has_pilots: Boolean ``[items]``.
+        profile: ``[items, J]``.
+        spectrum: ``[items, lines]``, with a sum of 1.
+        noise: The variance of a least-squares estimate of the mean weight, ``[items]``.
+        unit_weight: That mean weight, ``[items]``.
+        tone_noise: Each tone's noise over the nominal level, ``[items, tones]``.
+        calibration: A factor and a term for the variance, which count the statistics' own error,
+            ``[items, 2]``.
+    """
+
+    delays: DelayBasis
+    dopplers: DopplerGrid
+    solution: WindowSolution
+    amplitude: Tensor
+    scale: Tensor
+    has_pilots: Tensor
+    profile: Tensor
+    spectrum: Tensor
+    noise: Tensor
+    unit_weight: Tensor
+    tone_noise: Tensor
+    calibration: Tensor
+
+    def at(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The channel and its variance ``[items, A, Q, tones]`` at ``times`` ``[items, Q]``."""
+        correlation = self.dopplers.correlation(self.spectrum, times)
+        prior = self.profile.sum(-1)
+        mean, variance = self.solution.at(correlation, prior)
+        scale, prior = self.scale[:, None, None, None], prior[:, None, None, None]
+        factor, term = self.calibration[:, None, None, None].unbind(-1)
+        # The factor fades as the variance nears the channel's power, which bounds it.
+        variance = variance * factor / (1 + (factor - 1) * variance / prior) + term
+        variance = torch.where(self.has_pilots[:, None, None, None], variance, 1)
+        return mean * (
+            self.amplitude[:, None, None, None] * self.delays.centring.conj()
+        ), variance * scale
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """E|n|² of a cell, ``[items]``; 0 if there are no pilots."""
+        return self.noise * self.scale * self.unit_weight * self.has_pilots
+
+    @property
+    def centroid(self) -> Tensor:
+        """Of the Doppler spectrum, in cycles a symbol, ``[items]``."""
+        return self.spectrum @ self.dopplers.dopplers
+
+    @property
+    def doppler(self) -> Tensor:
+        """That of Jakes fading with the same mean distance from the centroid, ``[items]``."""
+        distance = (self.dopplers.dopplers - self.centroid[:, None]).abs()
+        return math.pi / 2 * (self.spectrum * distance).sum(-1)
+
+
+class Stages(nn.Module):
+    """Each stage corrects the statistics with a network, and then solves for the channel.
+
+    The first reads periodograms. The others read the likelihood's fixed-point ratio
+    xᴴC′x / tr C⁻¹C′ for each delay, each Doppler and the noise, where x = C⁻¹y.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.networks = nn.ModuleList(StageNetwork() for _ in _ITERATIONS)
+        self.noise_map = CellNoise()
+        self.site = SitePrior()
+
+    def forward(self, window: PilotWindow, delays: DelayBasis, reach: int) -> WindowFit:
+        """Fit ``window``, for estimates at most ``reach`` symbols from any of its own."""
+        present = window.weight > 0
+        dopplers = DopplerGrid(window.times, reach, window.weight)
+        cover = Coverage(present, window.times, delays.delays, dopplers.dopplers)
+        has_pilots, pilots = cover.pilots > 0, cover.pilots.clamp_min(1)
+        unit_weight = torch.where(has_pilots, window.weight.sum((1, 2, 3)) / pilots, 1)
+        weight = window.weight / unit_weight[:, None, None, None]
+        scale = (weight * power(window.value)).sum((1, 2, 3)) / pilots
+        scale = torch.where(scale > 0, scale, 1)
+        value = window.value * (scale.rsqrt()[:, None, None, None] * delays.centring)
+
+        by_delay, by_doppler, log_noise = periodograms(value, weight, delays, dopplers, cover)
+        gain = (pilots / value.shape[1]).log()[:, None]
+        log_profile = by_delay[:, 0] + log_noise[:, None] - math.log(SUB_BINS * delays.tones)
+        log_profile = log_profile + cover.tone_gap.log()[:, None]
+        log_spectrum = (cover.doppler_prior + by_doppler[:, 0]).log_softmax(-1)
+        aliased = _ALIAS_PENALTY * (cover.unaliased - 1)
+        trusted, hidden, tone_noise = weight, None, torch.ones_like(weight[:, 0, 0])
+        noise_ratio = usage = torch.zeros_like(log_noise)
+        for stage, (network, iterations) in enumerate(zip(self.networks, _ITERATIONS, strict=True)):
+            weights = Separable(trusted, delays.basis)
+            facts = torch.stack(
+                [log_noise / 3 + 1, noise_ratio, usage, weights.mismatch.log1p()], -1
+            )
+            facts = torch.cat([cover.facts, facts], -1)
+            delay_step, doppler_step, scalars, hidden = network(
+                by_delay, by_doppler, cover.places, facts, hidden
+            )
+            log_profile = (log_profile + delay_step).clamp(-24, 2)
+            log_spectrum = (log_spectrum + doppler_step).log_softmax(-1).clamp_min(-24)
+            log_noise = (log_noise + scalars[:, 0]).clamp(-16, 3)
+            profile, spectrum = (log_profile + aliased).exp(), log_spectrum.exp()
+            if stage + 1 == len(_ITERATIONS):
+                profile, spectrum = self.site(profile, spectrum, delays, dopplers)
+            noise = log_noise.exp() + _LEAST_NOISE
+            solution = WindowSolution(
+                value,
+                weights,
+                delays.basis,
+                delays.covariance(profile),
+                dopplers.correlation(spectrum),
+                noise,
+                iterations,
+            )
+            if stage + 1 == len(_ITERATIONS):
+                break
+            energy = (weight * power(value - solution.fitted)).sum(1) / noise[:, None, None]
+            cell_noise, tone_noise = self.noise_map(energy, cover.count)
+            trusted, usage = weight / cell_noise[:, None], solution.degrees / pilots
+            misfit = (energy / cell_noise).sum((1, 2))
+            noise_ratio = ((misfit + 0.1) / (pilots * (1 - usage).clamp_min(0) + 0.1)).log()
+            terms = [delays.quadratic(term) for term in solution.delay_terms()]
+            by_delay = ratios(terms, log_profile, log_profile + gain - noise.log()[:, None])
+            terms = [dopplers.quadratic(term) for term in solution.doppler_terms()]
+            by_doppler = ratios(terms, log_spectrum, log_spectrum + 4)
+            log_profile = log_profile + by_delay[:, 0] / 2
+            log_spectrum = log_spectrum + by_doppler[:, 0] / 2
+            log_noise = log_noise + noise_ratio
+
+        # The estimate is the same for any common factor of the profile and the noise, so the
+        # networks leave that open, and it is set to its likeliest value.
+        misfit = (trusted * power(value - solution.fitted)).sum((1, 2, 3)) / noise
+        level = (misfit + solution.signal_energy + 1) / (cover.pilots + 1)
+        return WindowFit(
+            delays,
+            dopplers,
+            solution,
+            scale.sqrt(),
+            scale * level,
+            has_pilots,
+            profile,
+            spectrum,
+            noise,
+            unit_weight,
+            tone_noise,
+            _calibration(scalars, solution, cover, noise / pilots, profile.sum(-1)),
+        )
+
+
+def _calibration(
+    scalars: Tensor, solution: WindowSolution, cover: Coverage, floor: Tensor, total: Tensor
+) -> Tensor:
+    """``WindowFit.calibration`` from the last network's ``scalars`` ``[items, 4]``.
+
+    ``floor`` is the error that one unknown costs, and ``total`` the channel's power, ``[items]``.
+    """
+    term = floor * (solution.degrees + 1) * (scalars[:, 2] - 3).exp()
+    # The variance is that of the nearest product of weights, which may see more than they do.
+    unseen = (4 * solution.weights.mismatch).tanh() * solution.variation * total
+    # After a preamble, pilots fewer than the modes surely cannot follow them all.
+    lacking = (1 - cover.sparse / (solution.rank + 0.1)).clamp_min(0) * (cover.uneven - 1.5).clamp(
+        0, 1
+    )
+    term = term + unseen * torch.maximum(torch.sigmoid(2 * scalars[:, 3] - 6), lacking)
+    return torch.stack([scalars[:, 1].exp(), term + _LEAST_VARIANCE], -1)

@@ -1,0 +1,205 @@
+"""The module that users call."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from importlib.resources import as_file, files
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchchan import checks
+from torchchan.trackers.hybrid import schedule
+from torchchan.trackers.hybrid.bands import Bands
+from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running
+from torchchan.trackers.hybrid.schedule import Carried, Outputs
+from torchchan.trackers.hybrid.stages import Stages
+from torchchan.trackers.hybrid.window import PilotWindow
+from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+from torchchan.trackers.learned.checkpoints import read_checkpoint
+
+_NAME = "HybridTracker"
+_FIELDS = ("shared_axes", "symbols", "window", "held", "filter")
+
+
+class HybridTracker(nn.Module):
+    """Tracks a channel on any pilot pattern with learned statistics, in batched PyTorch alone.
+
+    Unrolled stages estimate the power delay profile, the Doppler spectrum and the noise. The first
+    symbols are solved as one LMMSE problem, and long runs go through a trained IMM. No shape or
+    branch depends on a value, so it can be exported, compiled and mapped.
+
+    Args:
+        smooth: Also use later symbols of the same call. It then makes no ``prediction``.
+        antenna_axes: How many axes before ``[symbols, subcarriers]`` are antennas, which share
+            their statistics. Streams, along which ``received`` has length 1 and only ``known``
+            varies, are tracked each by itself.
+        tones: The integer index of each subcarrier, if they are unevenly spaced.
+        pretrained: Start from the weights that come with torchchan.
+
+    Example:
+        >>> out = HybridTracker(smooth=True)(received, known)  # [..., symbols, subcarriers]
+        >>> out.channel, out.variance, out.state
+    """
+
+    def __init__(
+        self,
+        smooth: bool = False,
+        antenna_axes: int = 0,
+        tones: Sequence[int] | None = None,
+        pretrained: bool = True,
+    ) -> None:
+        super().__init__()
+        for name, flag in (("smooth", smooth), ("pretrained", pretrained)):
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name} must be True or False, got {flag!r}")
+        self.smooth, self.antenna_axes = smooth, checks.whole("antenna_axes", antenna_axes, 0)
+        self.tones = None if tones is None else _checked_tones(tones)
+        # Weights that are about to be replaced must not use up the caller's random numbers.
+        with torch.random.fork_rng(devices=[], enabled=pretrained):
+            self.stages, self.recursion = Stages(), EigenmodeFilter()
+        if pretrained:
+            with as_file(files(__package__).joinpath("hybrid.ckpt")) as path:
+                self.load_state_dict(read_checkpoint(path)["state_dict"])
+
+    @property
+    def mode_dopplers(self) -> Tensor:
+        """The Doppler of each column of ``mode_probability``, ``[modes]``."""
+        return self.recursion.modes.dopplers
+
+    @property
+    def paces(self) -> dict[nn.Parameter, float]:
+        """Each parameter's multiple of ``train.py``'s learning rate, which suits the filters."""
+        paces = dict.fromkeys(self.parameters(), 1.0)
+        paces |= dict.fromkeys(self.stages.networks.parameters(), 0.1)
+        paces |= dict.fromkeys(self.recursion.modes.imm.parameters(), 4.0)
+        return paces | {self.recursion.modes.poles: 0.05}
+
+    def start_from(self, examples: tuple[Tensor, float]) -> None:
+        """Take a site's paths from its channels ``[..., symbols, subcarriers]`` and their NMSE."""
+        channel, error = examples
+        bands = Bands([*channel.shape[:-2], channel.shape[-1]], [], self.tones)
+        self.stages.site.start_from(bands.split(channel)[:: bands.count, 0], error)
+
+    def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        Args:
+            received: Cells that are not finite are missing, and so is a symbol of zeros.
+            known: The sent symbols; broadcasts with ``received``.
+            state: From the call before.
+        """
+        value, weight = pilot_cells(received, known)
+        shape, kind = value.shape, value.device.type
+        if (dtype := self.mode_dopplers.dtype) not in (torch.float32, torch.float64):
+            raise TypeError(f"{_NAME} was cast to {dtype}; keep it in float32 or float64")
+        if self.tones is not None and len(self.tones) != shape[-1]:
+            raise ValueError(f"got {len(self.tones)} tones for {shape[-1]} subcarriers")
+        if state is not None:
+            self._check(state, shape)
+        shared = self._shared_axes(received.shape, shape) if state is None else state["shared_axes"]
+        bands = Bands([*shape[:-2], shape[-1]], shared, self.tones)
+        # A receiver that has lost its input gives zeros, which no channel with noise does.
+        weight = weight * (value != 0).any(-1, keepdim=True)
+        value, weight = bands.split(value), bands.split(weight)
+        carried = _resumed(state, value, weight)
+        times = torch.arange(shape[-2], device=value.device) + carried.symbols
+        new = PilotWindow(value, weight, times.expand(value.shape[0], -1))
+        casts = torch.amp.is_autocast_available(kind)
+        with torch.autocast(kind, enabled=False) if casts else nullcontext(), checks.unread():
+            outputs, carried = self._run(new, carried)
+        fields = {
+            "shared_axes": shared,
+            "symbols": carried.symbols,
+            "window": carried.window._asdict(),
+            "held": list(carried.held),
+            "filter": {} if carried.running is None else carried.running._asdict(),
+        }
+        grids, series = [bands.join(x) for x in outputs.grids], bands.per_symbol(outputs.series)
+        return Estimate(
+            grids[0],
+            grids[1],
+            pack_state(_NAME, shape, **fields, **self._options()),
+            prediction=None if self.smooth else grids[2],
+            prediction_variance=None if self.smooth else grids[3],
+            mode_probability=None if self.smooth else series[..., 3:],
+            doppler=series[..., 1],
+            noise_variance=series[..., 0],
+        )
+
+    def predict(self, state: State, steps: int) -> Estimate:
+        """Forecast the ``steps`` symbols after ``state``: ``[..., steps, subcarriers]``.
+
+        The result's state has moved on by as many symbols.
+        """
+        steps = checks.whole("steps", steps, 0)
+        self._check(state)
+        *leading, subcarriers = state["grid"]
+        nothing = state["window"]["value"].new_zeros(*leading, steps, subcarriers)
+        return self(nothing, nothing, state)
+
+    def _run(self, new: PilotWindow, carried: Carried) -> tuple[Outputs, Carried]:
+        if new.value.numel() == 0:
+            columns = 3 if self.smooth else 3 + len(self.mode_dopplers)
+            grids = [new.value, new.weight] * (1 if self.smooth else 2)
+            return Outputs(grids, new.weight.new_zeros(*new.times.shape, columns)), carried
+        if self.smooth:
+            return schedule.smoothed(self.stages, new, carried)
+        return schedule.causal(self.stages, self.recursion, new, carried)
+
+    def _shared_axes(self, received: torch.Size, shape: torch.Size) -> list[int]:
+        leading = len(shape) - 2
+        if self.antenna_axes > leading:
+            raise ValueError(
+                f"antenna_axes={self.antenna_axes} is more than the {leading} axes that received "
+                "has before [symbols, subcarriers]"
+            )
+        own = [1] * (len(shape) - len(received)) + list(received)
+        return [x for x in range(leading - self.antenna_axes, leading) if own[x] == shape[x]]
+
+    def _options(self) -> dict[str, Any]:
+        return {"smooth": self.smooth, "antenna_axes": self.antenna_axes, "tones": self.tones}
+
+    def _check(self, state: State, shape: torch.Size | None = None) -> None:
+        check_state(state, _NAME, shape)
+        options = self._options()
+        if lacking := [name for name in (*_FIELDS, *options) if name not in state]:
+            raise ValueError(f"state is damaged: it lacks {', '.join(lacking)}")
+        if differing := [
+            f"{name}={state[name]}" for name in options if state[name] != options[name]
+        ]:
+            raise ValueError(f"state comes from a tracker with {', '.join(differing)}")
+
+
+def _resumed(state: State | None, value: Tensor, weight: Tensor) -> Carried:
+    """What ``state`` carries, on the device and in the precision of the new cells."""
+    if state is None:
+        times = torch.zeros(value.shape[0], 0, dtype=torch.long, device=value.device)
+        row = (*value.shape[:2], 1, value.shape[-1])
+        window = PilotWindow(value[:, :, :0], weight[:, :, :0], times)
+        return Carried(0, window, (value.new_zeros(row), weight.new_zeros(row)), None)
+
+    def moved(kept: Tensor) -> Tensor:
+        return kept.to(
+            value if kept.is_complex() else weight if kept.is_floating_point() else value.device
+        )
+
+    window = PilotWindow(*[moved(state["window"][name]) for name in PilotWindow._fields])
+    running = (
+        Running(*[moved(state["filter"][x]) for x in Running._fields]) if state["filter"] else None
+    )
+    return Carried(
+        state["symbols"], window, (moved(state["held"][0]), moved(state["held"][1])), running
+    )
+
+
+def _checked_tones(tones: Sequence[int]) -> list[int]:
+    values = tones.tolist() if hasattr(tones, "tolist") else tones
+    if not isinstance(values, Sequence) or isinstance(values, str):
+        raise TypeError(f"tones must be a sequence of whole numbers, got {tones!r}")
+    numbers = [checks.number("each of tones", tone) for tone in values]
+    if not numbers or any(x % 1 for x in numbers) or len(set(numbers)) < len(numbers):
+        raise ValueError("tones must be distinct whole numbers")
+    if max(numbers) - min(numbers) > 65536:
+        raise ValueError("tones must be subcarrier indices, at most 65536 apart, not frequencies")
+    return [int(x) for x in numbers]
