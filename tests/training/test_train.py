@@ -79,6 +79,19 @@ def test_the_hybrid_learns_a_site_from_its_file(command, tmp_path, truth):
     assert error_db(tuned, **unseen) < error_db(torchchan.HybridTracker(), **unseen) - 1
 
 
+def test_a_papers_experiment_adds_the_trained_curve(command, tmp_path):
+    assert command("estimator=ye", "learning_rate=0.3", "trainer.max_steps=4", *SMALL)[0] == 0
+    options = "experiment=ye", "only=[main]", "snr=[10]", "runs=2", "symbols=24", "~figures.snr"
+    checkpoint = f"checkpoint={tmp_path / 'out' / 'last.ckpt'}"
+    status, printed = command(*options, checkpoint, folder="both", main=evaluate.main)
+    assert status == 0 and "does not use" not in printed
+    rows = json.loads((tmp_path / "both" / "results.json").read_text())["rows"]
+    rows = {row["key"]: row for row in rows}
+    assert rows["trained"]["estimator"] == "Ye's Kalman, trained"
+    assert rows["trained"]["mse"] != rows["ye"]["mse"]
+    assert 0.5 < rows["trained"]["mse"] / rows["ye"]["mse"] < 2
+
+
 def test_a_mix_draws_each_batch_its_own_grid_and_way_of_tracking():
     config = composed("estimator=hybrid", "estimator.pretrained=false", "mix=hybrid")
     frames = build_frames(config)

@@ -1,5 +1,6 @@
 """``torchchan-evaluate``: run an experiment, or track a recording."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -72,10 +73,13 @@ def _check_keys(config: DictConfig) -> None:
     for key in _OF_RECORDINGS + _OF_TIMING:
         if key in given and config[key] is not None:
             raise ValueError(f"{key}= describes a recording, so it needs data=FILE")
-    if "${estimator" not in str(OmegaConf.to_container(config)):
-        for key in sorted(given & {"estimator", "checkpoint"}):
-            message = f"this experiment has estimators of its own, and does not use {key}="
-            warnings.warn(message, stacklevel=1)
+    if "estimator" in given and not _uses_estimator(config):
+        message = "this experiment has estimators of its own, and does not use estimator="
+        warnings.warn(message, stacklevel=1)
+
+
+def _uses_estimator(config: DictConfig) -> bool:
+    return re.search(r"\$\{estimator[.}]", str(OmegaConf.to_container(config))) is not None
 
 
 def _evaluate(config: DictConfig, output_dir: Path) -> None:
@@ -96,8 +100,11 @@ def _run(config: DictConfig, output_dir: Path) -> None:
     # Imports wait until here so that --help and a mistyped key answer at once.
     if config.checkpoint is not None:
         from torchchan.evaluation.estimators import adopt_checkpoint
+        from torchchan.evaluation.trained import add_trained
 
-        adopt_checkpoint(config)
+        target = adopt_checkpoint(config)
+        if config.data is None and config.merge is None and not _uses_estimator(config):
+            add_trained(config, target)
     if config.merge is not None:
         from torchchan.evaluation.sweeps import merge_sweep
 

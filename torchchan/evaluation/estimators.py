@@ -121,16 +121,18 @@ def _interpolated_truth(tree: Tree, key: str) -> Iterator[str | None]:
             yield _WORDS.get(name, name.replace("_", " "))
 
 
-def adopt_checkpoint(config: DictConfig) -> None:
-    """Make the tracker in ``config.checkpoint`` the config's ``estimator``."""
+def adopt_checkpoint(config: DictConfig) -> str:
+    """Make the tracker in ``config.checkpoint`` the config's ``estimator``; return its class."""
     path = Path(str(config.checkpoint)).expanduser()
     path = path / "best.ckpt" if path.is_dir() else path
-    saved = read_checkpoint(path)["estimator"]
+    checkpoint = read_checkpoint(path)
+    saved = checkpoint["estimator"]
     with open_dict(config):
         config.estimator = {"_target_": "torchchan.load", "path": str(path)}
         config.estimator.update({key: saved.get(key) for key in _OWN_KEYS})
         # Saved points must not be resumed once the file has other weights.
         config.checkpoint_sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
+    return str(checkpoint["tracker"].get("_target_"))
 
 
 def _is_public(key: str) -> bool:
