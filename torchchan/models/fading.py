@@ -45,6 +45,18 @@ def jakes_poles(doppler: Tensor, snr: Tensor) -> Tensor:
     return torch.cat([upper, upper.conj()], -1)
 
 
+def difference_transition(log_poles: Tensor) -> Tensor:
+    """F ``[..., n, n]`` on plain differences, for ``log_poles`` ``[..., n]``."""
+    order = log_poles.shape[-1]
+    # With the difference ∇ = 1 − 1/z, each pole p is a factor (1 − p) + p ∇.
+    polynomial = torch.ones_like(log_poles[..., :1])
+    for pole in log_poles[..., None].unbind(-2):
+        padded = torch.nn.functional.pad(polynomial, (0, 1))
+        polynomial = -pole.expm1() * padded + pole.exp() * padded.roll(1, -1)
+    feedback = polynomial.real.cumsum(-1)[..., None, :order]
+    return feedback.new_ones(order, order).triu() - feedback
+
+
 def all_pole_model(log_poles: Tensor, scale: Tensor) -> FadingModel:
     """The autoregressive process with the given poles, on differences.
 
@@ -53,16 +65,8 @@ def all_pole_model(log_poles: Tensor, scale: Tensor) -> FadingModel:
         scale: The k-th state is the k-th difference over ``scale**k``, ``[...]``. The process's
             bandwidth in radians per symbol gives all states about the same size.
     """
-    order = log_poles.shape[-1]
-    # With the difference ∇ = 1 − 1/z, each pole p is a factor (1 − p) + p ∇.
-    polynomial = torch.ones_like(log_poles[..., :1])
-    for pole in log_poles[..., None].unbind(-2):
-        padded = torch.nn.functional.pad(polynomial, (0, 1))
-        polynomial = -pole.expm1() * padded + pole.exp() * padded.roll(1, -1)
-    feedback = polynomial.real.cumsum(-1)[..., None, :order]
-    size = scale[..., None] ** torch.arange(order, device=scale.device)
-    summation = feedback.new_ones(order, order).triu()
-    transition = (summation - feedback) * size[..., None, :] / size[..., :, None]
+    size = scale[..., None] ** torch.arange(log_poles.shape[-1], device=scale.device)
+    transition = difference_transition(log_poles) * size[..., None, :] / size[..., :, None]
     noise = 1 / (size[..., :, None] * size[..., None, :])
     covariance = stationary_covariance(transition, noise.expand_as(transition))
     power = covariance[..., :1, :1]

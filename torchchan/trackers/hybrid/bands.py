@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-WIDEST = 320
-_OVERLAP = 24
+# A band's cost grows with the cube of its width, so a carrier that must be cut is cut finely.
+_WIDEST_WHOLE, _WIDEST_BAND, _OVERLAP = 320, 168, 16
 
 
 class Bands:
@@ -25,7 +25,9 @@ class Bands:
         self.own = [axis for axis in range(len(self.leading)) if axis not in shared]
         self.places = None if tones is None else [tone - min(tones) for tone in tones]
         self.span = subcarriers if self.places is None else max(self.places) + 1
-        self.count = max(math.ceil((self.span - _OVERLAP) / (WIDEST - _OVERLAP)), 1)
+        self.count = 1
+        if self.span > _WIDEST_WHOLE:
+            self.count = math.ceil((self.span - _OVERLAP) / (_WIDEST_BAND - _OVERLAP))
         self.width = math.ceil((self.span + (self.count - 1) * _OVERLAP) / self.count)
         room = self.span - self.width
         self.starts = [band * room // max(self.count - 1, 1) for band in range(self.count)]

@@ -82,9 +82,7 @@ def causal(
     parts = []
     for begin, end in pairwise([start, *(x for x in refits if x > start), stop]):
         if begin in refits:
-            running = recursion.refitted(
-                stages(window, delays, begin), stages.site, running, bank.prior
-            )
+            running = recursion.refitted(stages(window, delays, begin), stages.site, running, bank)
             if begin == SOLVED:
                 running = recursion(window.value, window.weight, running, bank)[2]
         cells = new.symbols(begin - start, end - start)

@@ -39,6 +39,11 @@ class SitePrior(nn.Module):
         log_power = self.log_power.to(like).log_softmax(-1)
         return delay * _DELAY_UNIT * tones, log_power, centroid * _DOPPLER_UNIT
 
+    def speeds(self, like: Tensor) -> Tensor:
+        """Each path's squared Doppler spread over their mean by power, ``[paths]``."""
+        squares = (2 * self.log_spread.to(like)).exp()
+        return squares / (squares @ self.log_power.to(like).softmax(-1))
+
     def forward(
         self, profile: Tensor, spectrum: Tensor, delays: DelayBasis, dopplers: DopplerGrid
     ) -> tuple[Tensor, Tensor]:

@@ -73,6 +73,7 @@ class HybridTracker(nn.Module):
         paces = dict.fromkeys(self.parameters(), 1.0)
         paces |= dict.fromkeys(self.stages.networks.parameters(), 0.1)
         paces |= dict.fromkeys(self.recursion.modes.imm.parameters(), 4.0)
+        paces |= dict.fromkeys(self.stages.site.parameters(), 3.0)
         return paces | {self.recursion.modes.poles: 0.05}
 
     def start_from(self, examples: tuple[Tensor, float]) -> None:

@@ -28,12 +28,14 @@ class TrackedModes(NamedTuple):
         leftover: The power that they leave out, ``[items, tones]``.
         drift: The site's Doppler centroids as a Hermitian matrix on the gains, in radians a
             symbol, ``[items, R, R]``.
+        speed: How fast the site's paths make each gain fade, over their mean, ``[items, R]``.
     """
 
     responses: Tensor
     strength: Tensor
     leftover: Tensor
     drift: Tensor
+    speed: Tensor
 
 
 class ModeChoice(nn.Module):
@@ -65,7 +67,8 @@ class ModeChoice(nn.Module):
         ).clamp_min(0)
         mixing = whitening.conj() @ seen[:, : len(delay)].mT
         drift = (mixing * (2 * math.pi * centroid)) @ mixing.mH
-        return TrackedModes(responses, strength, leftover, drift)
+        speed = (1 + power(mixing) @ (site.speeds(total) - 1)).clamp(0.01, 9).sqrt()
+        return TrackedModes(responses, strength, leftover, drift, speed)
 
 
 def _paths(fit: WindowFit, count: int) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchchan.filters import IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.stepper import Stepper
-from torchchan.models.fading import all_pole_model
+from torchchan.models.fading import all_pole_model, difference_transition
+from torchchan.trackers.hybrid.algebra import power
 
 ORDER = 4
 _SHARP = [0.0013 * 1.45**k for k in range(14)]
@@ -21,10 +22,35 @@ _ANYWHERE, _NEIGHBOUR = 1e-14, 1e-8
 
 
 class FadingBank(NamedTuple):
-    """The IMM's steps, and its modes' stationary covariances ``[modes, ORDER, ORDER]``."""
+    """The IMM's steps, and its modes' models.
+
+    Attributes:
+        stepper: Lacks F and Q.
+        log_poles: ``[modes, ORDER]``.
+        process_noise: ``[modes, ORDER, ORDER]``.
+        covariance: The stationary one, same shape.
+    """
 
     stepper: Stepper[Mixture]
-    prior: Tensor
+    log_poles: Tensor
+    process_noise: Tensor
+    covariance: Tensor
+
+    def prior(self, speed: Tensor) -> Tensor:
+        """That of gains ``speed`` ``[items, R]`` times as fast, ``[items, 1, R, modes, ...]``."""
+        size = speed[:, None, :, None, None] ** torch.arange(ORDER, device=speed.device)
+        return self.covariance * (size.unsqueeze(-1) * size.unsqueeze(-2))
+
+    def steps(self, speed: Tensor) -> Stepper[Mixture]:
+        """The steps for such gains. A spectrum that narrows grows in height, to keep its power."""
+        speed = speed[:, None, :, None, None]
+        poles = self.log_poles * speed
+        gain = (power(poles.expm1()) / power(self.log_poles.expm1())).log().sum(-1, True).exp()
+        return replace(
+            self.stepper,
+            transition=difference_transition(poles).to(poles),
+            process_noise=self.process_noise * (gain / speed).unsqueeze(-1),
+        )
 
 
 class FadingModes(nn.Module):
@@ -58,12 +84,9 @@ class FadingModes(nn.Module):
         """The present models, in the precision of the complex ``like``."""
         poles, scale = self.poles.to(like.real), 2 * math.pi * self.dopplers.to(like.real)
         upper = scale[:, None] * torch.complex(-poles[..., 0].exp(), poles[..., 1])
-        scaled = all_pole_model(torch.cat([upper, upper.conj()], -1), scale)
+        poles = torch.cat([upper, upper.conj()], -1)
+        scaled = all_pole_model(poles, scale)
         size = scale[:, None, None] ** torch.arange(ORDER, device=scale.device)[:, None]
         noise = scaled.process_noise * self.log_process_noise.exp()[:, None, None]
-        stepper = replace(
-            self.imm.stepper(),
-            transition=(scaled.transition * size / size.mT).to(like),
-            process_noise=(noise * size * size.mT).to(like),
-        )
-        return FadingBank(stepper, (scaled.covariance * size * size.mT).to(like))
+        covariances = [(x * size * size.mT).to(like) for x in (noise, scaled.covariance)]
+        return FadingBank(self.imm.stepper(), poles, covariances[0], covariances[1])

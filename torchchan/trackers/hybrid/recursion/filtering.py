@@ -32,6 +32,7 @@ class Running(NamedTuple):
         tone_noise: Each tone's noise over that, ``[items, tones]``.
         rotation: The Doppler centroid that is taken off, in radians a symbol, ``[items]``.
         turn: What that and the site's centroids do to the gains in a symbol, ``[items, R, R]``.
+        speed: Multiplies the modes' Dopplers for each gain, ``[items, R]``.
         mean: ``[items, A, R, modes, ORDER]``.
         covariance: ``[items, A, R, modes, ORDER, ORDER]``.
         log_probability: ``[items, 1, 1, modes]``.
@@ -46,6 +47,7 @@ class Running(NamedTuple):
     tone_noise: Tensor
     rotation: Tensor
     turn: Tensor
+    speed: Tensor
     mean: Tensor
     covariance: Tensor
     log_probability: Tensor
@@ -64,7 +66,7 @@ class EigenmodeFilter(nn.Module):
         self.log_calibration = nn.Parameter(torch.zeros(2))
 
     def refitted(
-        self, fit: WindowFit, site: SitePrior, old: Running | None, prior: Tensor
+        self, fit: WindowFit, site: SitePrior, old: Running | None, bank: FadingBank
     ) -> Running:
         """The filter with the statistics of ``fit``, and the belief of ``old`` if there is one.
 
@@ -72,11 +74,12 @@ class EigenmodeFilter(nn.Module):
             fit: Of the latest pilots.
             site: Gives the Doppler centroids of single paths.
             old: The filter so far.
-            prior: The modes' stationary covariances, ``[modes, ORDER, ORDER]``.
+            bank: The modes' models.
         """
         solution, antennas = fit.solution, fit.solution.fitted.shape[1]
         rank = min(8 + fit.delays.tones // 5, _MOST_EIGENMODES)
-        responses, strength, leftover, drift = self.choice(fit, site, rank)
+        responses, strength, leftover, drift, speed = self.choice(fit, site, rank)
+        prior = bank.prior(speed)
         responses = responses * fit.delays.centring.conj() * fit.has_pilots[:, None, None]
         # A centroid that is small beside the spread is mostly chance.
         centroid = fit.centroid
@@ -85,13 +88,12 @@ class EigenmodeFilter(nn.Module):
         # Cayley's form of exp(j drift), which is unitary too.
         identity = torch.eye(drift.shape[-1], dtype=drift.dtype, device=drift.device)
         turn = 2 * torch.linalg.inv_ex(identity - 0.5j * drift).inverse - identity
-        shape = (responses.shape[0], antennas, responses.shape[1], *prior.shape)
         # Modes far too fast for the pilots look like slow ones there, so the fit must rule.
         dopplers = self.modes.dopplers.to(rotation)
         expected = -2 * (dopplers / (2 * fit.doppler[:, None] + 0.004)).pow(4).log1p()
         expected = expected.log_softmax(-1)[:, None, None]
         if old is None:
-            covariance, log_probability = prior.expand(shape), expected
+            covariance, log_probability = prior.expand(-1, antennas, *prior.shape[2:]), expected
             mean, misfit = torch.zeros_like(covariance[..., 0]), torch.zeros_like(rotation)
         else:
             tone, floor = solution.weights.tone[:, None], fit.noise / 100 + 1e-7 * strength[:, -1]
@@ -114,6 +116,7 @@ class EigenmodeFilter(nn.Module):
             fit.tone_noise,
             rotation,
             turn * torch.exp(1j * rotation)[:, None, None],
+            speed,
             mean,
             covariance,
             log_probability,
@@ -131,7 +134,7 @@ class EigenmodeFilter(nn.Module):
             symbol's verdict and mode probabilities ``[items, symbols, 1 + modes]``; and the
             filter after the last symbol.
         """
-        stepper, prior = bank
+        stepper, prior = bank.steps(running.speed), bank.prior(running.speed)
         responses, scale = running.responses, running.scale[:, None, None, None]
         sizes, known = power(responses), running.noise > 0
         value = value * scale.rsqrt()
@@ -179,7 +182,7 @@ class EigenmodeFilter(nn.Module):
             spread = spread + running.leftover[:, None, None] + extra[:, None, :, None] + 1e-6
             spread = torch.where(known[:, None, None, None], spread * scale, 1)
             grids += [gain @ responses[:, None] * scale.sqrt(), spread]
-        after = Running(*running[:7], *belief.modes, belief.log_probability, misfit, bias)
+        after = Running(*running[:8], *belief.modes, belief.log_probability, misfit, bias)
         return grids, torch.stack(series, 1), after
 
 
@@ -214,7 +217,7 @@ def _transferred(
     shares = power(transfer)
     shares = shares / shares.sum(-1, keepdim=True).clamp(1 / 3, 1)
     covariance = (shares.to(mean.dtype)[:, None] @ old.covariance.flatten(-3)).unflatten(
-        -1, prior.shape
+        -1, prior.shape[-3:]
     )
     covariance = covariance + (1 - covered).clamp_min(0)[:, None, :, None, None, None] * prior
     # A gain is never less certain than its prior says.

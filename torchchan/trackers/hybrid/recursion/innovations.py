@@ -37,7 +37,8 @@ def judged(
     pilots, total = (weight > 0).to(weight.dtype).sum((1, 2)), weight.sum((1, 2)) + 1e-6
     energy, predicted = weight * power(innovation), cells - innovation
     allowance, whole = (expected * weight).sum((1, 2)) / total, energy.sum((1, 2))
-    surprise = (energy / (1 + weight * expected)).log1p().sum((1, 2)) / (pilots + 0.01)
+    # The cap keeps a strong burst on part of the band from counting as a misfit of all of it.
+    surprise = (energy / (1 + weight * expected)).clamp_max(9).log1p().sum((1, 2)) / (pilots + 0.01)
     misfit = misfit + pilots.clamp_max(1) * (torch.sigmoid(8 * (surprise - 1.4)) - misfit) / 4
     lasting = torch.sigmoid(40 * (misfit - 0.7))
 
