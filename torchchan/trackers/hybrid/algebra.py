@@ -26,8 +26,9 @@ def eigenmodes(matrix: Tensor) -> tuple[Tensor, Tensor]:
     rounding cannot tell apart. PyTorch's own is infinite for those.
     """
     fixed = matrix.detach()
-    # One batch item that has gone NaN must not make the solver raise for all.
-    finite = fixed.nan_to_num(0, 0, 0)
+    # One batch item that has gone NaN must not make the solver raise for all. AOTAutograd
+    # cannot trace a complex nan_to_num.
+    finite = torch.where((fixed.real + fixed.imag).isfinite(), fixed, 0)
     # LAPACK can fail on a matrix of exactly low rank, so rounding is added to its diagonal.
     diagonal = finite.diagonal(dim1=-2, dim2=-1).real
     eps, size = torch.finfo(diagonal.dtype).eps, matrix.shape[-1]
