@@ -8,8 +8,6 @@ ROOT = Path(__file__).parents[1]
 MOST_FILES = 16
 # A Hydra group is one folder, and the names of its files are the command's choices.
 GROUPS = {ROOT / "conf" / "estimator", ROOT / "conf" / "experiment"}
-# The names that still mean two things. Add none.
-AMBIGUOUS = {"Bank", "Pilots", "Problem", "Track"}
 
 
 def folders(*names):
@@ -26,7 +24,7 @@ def test_no_class_name_is_used_twice():
     trees = (ast.parse(path.read_bytes()) for path in (ROOT / "torchchan").rglob("*.py"))
     nodes = (node for tree in trees for node in ast.walk(tree))
     counts = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
-    assert {name for name, count in counts.items() if count > 1} <= AMBIGUOUS
+    assert {name for name, count in counts.items() if count > 1} == set()
 
 
 def test_no_folder_is_crowded():

@@ -1,6 +1,6 @@
 _target_: torchchan.trackers.IMMTracker
 label: IMM
-inputs: {received: occupied}  # so that guards are never taken for data
+inputs: {received: occupied, data: data}  # so that guards and empty cells are never decided
 smooth: false
 constellation: null
 antenna_axes: 0
@@ -10,3 +10,4 @@ doppler: null
 noise_variance: null
 delays: null
 powers: null
+delay_range: null  # such as [0, 16]: the samples within which the paths lie

@@ -1,10 +1,12 @@
 """What a release has made public or stored must go on working. Never edit the stored files."""
 
+import math
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torchchan.evaluation.results import read_results
 
@@ -23,16 +25,31 @@ def test_all_that_is_public_is_on_record():
     assert not sorted(surface() - recorded()), "run python tests/promises/surface.py"
 
 
-def test_a_stored_state_of_format_1_goes_on():
-    stored = torch.load(HERE / "state_1.pt", weights_only=True)
-    out = torchchan.IMMTracker()(stored["received"], stored["known"], stored["state"])
-    torch.testing.assert_close(out.channel, stored["channel"], rtol=1e-4, atol=1e-4)
+def accuracy_db(channel, stored):
+    """The residual on all cells. The stored calls have no truth, but their data are QPSK."""
+    received, old = stored["received"], stored["channel"]
+    equalised = received / old
+    decided = torch.complex(equalised.real.sign(), equalised.imag.sign()) / math.sqrt(2)
+    sent = torch.where(stored["known"] != 0, stored["known"], decided)
+    return 10 * (received - channel * sent).abs().square().mean().log10().item()
 
 
-def test_a_stored_checkpoint_of_format_1_gives_its_estimate():
+@pytest.mark.parametrize("name", ["state_1.pt", "state_2.pt"])
+def test_a_stored_state_goes_on_as_accurately(name):
+    stored = torch.load(HERE / name, weights_only=True)
+    tracker, call = torchchan.IMMTracker(), (stored["received"], stored["known"])
+    out = tracker(*call, stored["state"])
+    assert accuracy_db(out.channel, stored) < accuracy_db(stored["channel"], stored) + 1
+    assert accuracy_db(out.channel, stored) < accuracy_db(tracker(*call).channel, stored)
+    assert out.state["time"] == stored["state"]["time"] + len(stored["known"])
+    ahead = tracker.predict(stored["state"], 1).channel
+    torch.testing.assert_close(ahead, out.prediction[:, :1], rtol=1e-4, atol=1e-4)
+
+
+def test_a_stored_checkpoint_of_format_1_is_as_accurate():
     stored = torch.load(HERE / "checkpoint_1_call.pt", weights_only=True)
     out = torchchan.load(HERE / "checkpoint_1.ckpt")(stored["received"], stored["known"])
-    torch.testing.assert_close(out.channel, stored["channel"], rtol=1e-3, atol=1e-3)
+    assert accuracy_db(out.channel, stored) < accuracy_db(stored["channel"], stored) + 1
 
 
 def test_stored_results_of_format_1_open():

@@ -23,18 +23,27 @@ _compile: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def lane_function(function: Callable[..., Any]) -> Any:
-    """Compile a function that only compiled code calls. It cannot allocate NumPy arrays."""
+    """Compile a function that only compiled code calls. It cannot allocate NumPy arrays.
+
+    It counts no references either, so only another of its kind may take an array that it returns.
+    """
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def array_function(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for one that makes or returns NumPy arrays."""
-    return _compile(function, no_cpython_wrapper=True)
+    return _compile(function, no_cpython_wrapper=True, _nrt=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for one so short that a call would cost more than its body."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
+def vectorised(function: Callable[..., Any]) -> Any:
+    """Like ``lane_function``, for plain loops whose sums may be reordered to fill the lanes."""
+    freedoms = {"reassoc", "contract", "nsz"}
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=freedoms)
 
 
 class _Cache(FunctionCache):
@@ -60,7 +69,7 @@ class _Cache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    compiled = _compile(function, nogil=True)
+    compiled = _compile(function, nogil=True, _nrt=True)
     # numba tries the package's folder, then the user's cache, and raises if neither is writable.
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(function)

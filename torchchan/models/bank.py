@@ -22,9 +22,9 @@ _TWO_POLE = [5e-4 * 2**k for k in range(9)]
 _ONE_POLE = [4e-6 * 4**k for k in range(9)]
 _LADDERS = (_JAKES, _TWO_POLE, _ONE_POLE)
 
-# Mixing re-starts a mode from its neighbour on the same ladder. A faster rate blurs the slow modes,
-# whose high differences are many orders of magnitude smaller than their neighbours'.
-_SWITCH = 1e-7
+JAKES_MODES = len(_JAKES)
+# The chance, at each pilot symbol, that the Doppler changes to any other.
+SWITCH_RATE = 1e-4
 
 
 class Bank(NamedTuple):
@@ -33,12 +33,12 @@ class Bank(NamedTuple):
     Attributes:
         models: ``[levels, modes, 6, 6]``, on plain differences.
         doppler: ``[modes]``.
-        switching: ``[modes, modes]``.
+        neighbours: Whether two modes are the same or adjacent on a ladder, ``[modes, modes]``.
     """
 
     models: FadingModel
     doppler: Tensor
-    switching: Tensor
+    neighbours: Tensor
 
 
 @cache
@@ -60,9 +60,8 @@ def bank() -> Bank:
         scaled.process_noise * size * size.mT,
         scaled.covariance * size * size.mT,
     )
-    steps = [torch.full((len(ladder) - 1,), _SWITCH, dtype=torch.float64) for ladder in _LADDERS]
-    switching = torch.block_diag(*(step.diag(1) + step.diag(-1) for step in steps))
-    return Bank(models, torch.cat([jakes, two, one]), switching + (1 - switching.sum(1)).diag())
+    ladders = (torch.ones(len(ladder), len(ladder)).triu(-1).tril(1) for ladder in _LADDERS)
+    return Bank(models, torch.cat([jakes, two, one]), torch.block_diag(*ladders) > 0)
 
 
 @lru_cache(64)
@@ -85,3 +84,15 @@ def mode_prior(pilot_gap: float, doppler: float | None) -> Tensor:
         likely = index == (dopplers[: len(_JAKES)] / max(doppler, 1e-9)).log().abs().argmin()
     prior = likely.double() + 1e-12
     return prior / prior.sum()
+
+
+@cache
+@torch.inference_mode(False)
+def mixing_speeds() -> Tensor:
+    """How a Jakes mode takes over another's state, ``[to, from, 7]``.
+
+    The first six scale the value and its differences, so that the channel goes on along its course
+    at the new speed. The last is the share of their stationary covariance that the others gain.
+    """
+    speed = (bank().doppler[:, None] / bank().doppler)[..., None]
+    return torch.cat([speed ** torch.arange(ORDER), torch.full_like(speed, 0.05)], -1)

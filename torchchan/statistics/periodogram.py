@@ -1,4 +1,4 @@
-"""What the delay–Doppler spectrum of recent pilots says about noise and frequency shift."""
+"""What the delay–Doppler spectrum of the pilots says about the noise and the Doppler centroid."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -13,9 +13,9 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
         weight: Each pilot's mean weight, ``[pilots]``.
     """
     symbols, antennas, _ = cells.shape
-    along_time = _hann(np.arange(symbols), symbols) if symbols > 4 else np.ones(symbols)
+    along_time = hann(np.arange(symbols), symbols) if symbols > 4 else np.ones(symbols)
     # A rarely sent pilot is so noisy that it would be all that is measured.
-    across = _hann(positions, positions.max() + 1) * (weight > 0.1 * np.median(weight))
+    across = hann(positions, positions.max() + 1) * (weight > 0.1 * np.median(weight))
     grid = np.zeros((symbols, antennas, positions.max() + 1), complex)
     grid[..., positions] = cells * (along_time[:, None, None] * across)
     spectrum = fft.fft2(grid, axes=(0, 2), overwrite_x=True).ravel()
@@ -36,6 +36,16 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
     return float(floor / ((along_time**2).sum() * (across**2 / weight).sum()))
 
 
+def delay_floor(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The white part of the power of each of ``rows`` ``[..., pilots]``, from its quiet delays."""
+    window = hann(positions, positions.max() + 1)
+    grid = np.zeros((*rows.shape[:-1], positions.max() + 1), complex)
+    grid[..., positions] = rows * window
+    power = np.sort(np.abs(fft.fft(grid, overwrite_x=True)) ** 2, -1)
+    # The lower half of exponential variables averages 0.307.
+    return power[..., : -(-power.shape[-1] // 2)].mean(-1) / (0.307 * (window**2).sum())
+
+
 def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
     """The middle of the occupied Doppler band in radians per row, or ``shift`` if it is near that.
 
@@ -47,7 +57,7 @@ def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
         shift: The centre assumed so far.
     """
     rows = len(gains)
-    window, points = _hann(np.arange(rows), rows), 4 * rows
+    window, points = hann(np.arange(rows), rows), 4 * rows
     spectrum = np.abs(fft.fft(gains * window[:, None], points, axis=0)) ** 2
     spectrum = spectrum.mean(1) / (window**2).sum()
     peak = int(spectrum.argmax())
@@ -64,14 +74,16 @@ def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
     centre = 2 * np.pi * (band[0] + band[-1]) / 2 / points
     # The window alone smears a line over three bins, and a short stretch of fading is lopsided.
     doubt = 2 * np.pi * (0.1 * len(band) / points + 0.3 / rows)
-    if abs(_wrap(centre - shift)) < doubt:
+    if abs(wrap(centre - shift)) < doubt:
         return shift
-    return _wrap(centre) if abs(_wrap(centre)) > doubt else 0.0
+    return wrap(centre) if abs(wrap(centre)) > doubt else 0.0
 
 
-def _hann(positions: np.ndarray, length: int) -> np.ndarray:
+def hann(positions: np.ndarray, length: int) -> np.ndarray:
+    """The Hann window over ``length`` places, at some of them."""
     return np.sin(np.pi * (positions + 1) / (length + 1)) ** 2
 
 
-def _wrap(angle: float) -> float:
+def wrap(angle: float) -> float:
+    """To between −π and π."""
     return float((angle + np.pi) % (2 * np.pi) - np.pi)

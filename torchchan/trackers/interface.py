@@ -103,16 +103,18 @@ def detach_state(state: State) -> State:
     return apply_to_collection(state, Tensor, Tensor.detach)
 
 
-def check_state(state: State, tracker: str, shape: torch.Size | None = None) -> None:
-    """Refuse a state that ``pack_state`` did not make for this tracker and grid ``shape``."""
+def check_state(
+    state: State, tracker: str, shape: torch.Size | None = None, newest: int = STATE_FORMAT
+) -> None:
+    """Refuse a state of another tracker or grid ``shape``, or of a format past the ``newest``."""
     if not isinstance(state, dict) or not {"format", "tracker", "grid"} <= state.keys():
         raise TypeError(f"state must be the .state of an earlier call, got {type(state).__name__}")
-    if state["format"] != STATE_FORMAT:
-        raise ValueError(
-            f"state has format {state['format']}, and this torchchan reads format {STATE_FORMAT}"
-        )
     if state["tracker"] != tracker:
         raise ValueError(f"state belongs to {state['tracker']}, not to {tracker}")
+    if state["format"] not in range(1, newest + 1):
+        raise ValueError(
+            f"state has format {state['format']}, and this torchchan reads up to format {newest}"
+        )
     if shape is not None and state["grid"] != [*shape[:-2], shape[-1]]:
         *batch, subcarriers = state["grid"]
         raise ValueError(

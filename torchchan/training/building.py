@@ -13,7 +13,7 @@ from torchchan.evaluation.estimators import build_estimator
 from torchchan.trackers import HybridTracker
 from torchchan.trackers.learned.base import LearnedTracker
 from torchchan.trackers.learned.checkpoints import Checkpoint, check_config
-from torchchan.trackers.learned.survey import Survey
+from torchchan.trackers.learned.sample_statistics import SampleStatistics
 from torchchan.training import batches
 from torchchan.training.batches import Frames, random_stream
 from torchchan.training.recorded import RecordedFrames
@@ -47,7 +47,7 @@ def build_tracker(config: DictConfig, frames: Frames) -> tuple[nn.Module, Any, C
         cells = examples["inputs"]
         grids = torch.broadcast_tensors(cells["received"], cells["known"], examples["channel"])
         received, known, truth = (grid.flatten(0, -3) for grid in grids)
-        statistics = Survey(received, known, truth, examples.get("error", 0.0))
+        statistics = SampleStatistics(received, known, truth, examples.get("error", 0.0))
         for name in ("subcarriers", "rank"):
             options[name] = config.estimator.get(name) or getattr(statistics, name)
     if kind is HybridTracker and isinstance(frames, RecordedFrames):

@@ -118,13 +118,13 @@ def test_antennas_that_share_statistics_learn_sooner(simulate, error_db):
     assert error_db(shared, truth) < error_db(apart, truth) - 0.3
 
 
-def test_what_it_is_told_helps_at_the_start(simulate, error_db):
+def test_what_it_is_given_helps_at_the_start(simulate, error_db):
     frame = simulate(16, 8, snr=10)
     truth = frame.statistics
-    told = IMMTracker(
+    given = IMMTracker(
         doppler=0.02, noise_variance=0.1, delays=truth.delays.tolist(), powers=truth.powers.tolist()
     )
-    error = error_db(told(frame.received, frame.known).channel, frame.channel)
+    error = error_db(given(frame.received, frame.known).channel, frame.channel)
     assert abs(error - bound_db(frame, slice(None))) < 0.7
 
 
@@ -140,9 +140,9 @@ def test_uneven_tones_in_any_order(simulate, error_db):
     frame = simulate(4, 120, snr=10, pilots=Pilots(1))
     tones = [*range(33, 60, 2), 60, *range(4, 31, 2), 31]
     received, known, truth = (x[..., tones] for x in (frame.received, frame.known, frame.channel))
-    told, untold = (IMMTracker(tones=t)(received, known).channel for t in (tones, None))
+    given, plain = (IMMTracker(tones=t)(received, known).channel for t in (tones, None))
     late = slice(60, None)
-    assert error_db(told, truth, late) < min(error_db(untold, truth, late) - 1, -22)
+    assert error_db(given, truth, late) < min(error_db(plain, truth, late) - 1, -22)
 
 
 def test_align_finds_each_symbols_gain_phase_and_timing(simulate, error_db):
@@ -153,12 +153,8 @@ def test_align_finds_each_symbols_gain_phase_and_timing(simulate, error_db):
     truth = frame.channel[:, :, 0] * offset
     received = frame.received[:, :, 0] / frame.known - frame.channel[:, :, 0] + truth
     received[:, :, 100] = math.nan
-    aligned, plain = (
-        IMMTracker(align=align, antenna_axes=1)(received, torch.ones(1)).channel
-        for align in (True, False)
-    )
-    late = slice(101, None)
-    assert error_db(aligned, truth, late) < min(error_db(plain, truth, late) - 4, -22)
+    aligned = IMMTracker(align=True, antenna_axes=1)(received, torch.ones(1)).channel
+    assert error_db(aligned, truth, slice(101, None)) < -25
     assert 0.5 < aligned[:, :, 100].norm() / truth[:, :, 100].norm() < 2
 
 

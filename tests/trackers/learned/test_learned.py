@@ -9,7 +9,7 @@ from torchchan.channels import FadingChannel
 from torchchan.ofdm import Link, Pilots
 from torchchan.trackers import KalmanTracker, learned
 from torchchan.trackers.learned.prior import Dynamics, Subspace
-from torchchan.trackers.learned.survey import Survey
+from torchchan.trackers.learned.sample_statistics import SampleStatistics
 from torchchan.trackers.learned.yule_walker import YuleWalkerTracker
 
 CHANNEL = FadingChannel(0.03, [0.0, 0.8])
@@ -118,7 +118,7 @@ def test_sample_statistics_find_the_rank_noise_and_doppler_centroid_of_each_path
     paths = torch.exp(-2j * torch.pi * torch.tensor([[0.4], [1.1]]) * torch.arange(16) / 16)
     channel = (gains / gains.abs() * torch.exp(1j * shifts * time)) @ paths * 0.5**0.5
     noise = 0.1 * torch.randn(channel.shape, dtype=torch.cfloat, generator=generator)
-    statistics = Survey(channel + noise, torch.ones(()), channel)
+    statistics = SampleStatistics(channel + noise, torch.ones(()), channel)
     assert statistics.rank == 2 and statistics.noise == pytest.approx(0.01, rel=0.15)
     centre = statistics.motion(2, 1).centre[0].sort().values
     torch.testing.assert_close(centre.float(), shifts, atol=0.01, rtol=0)

@@ -1,4 +1,4 @@
-"""Keeps NumPy's and SciPy's BLAS to one thread during a fit.
+"""Keeps NumPy's and SciPy's BLAS to one thread while the tracker runs.
 
 Each has a pool of its own, whose idle threads spin. On a fit's small matrices they gain nothing,
 and they starve each other and PyTorch: a wide carrier would take four times as long.

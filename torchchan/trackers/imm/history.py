@@ -1,134 +1,112 @@
 """The latest symbols that had pilots, and when to learn from them."""
 
-from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchchan.statistics.paths import MAX_PATHS, Paths
-from torchchan.statistics.statistics import Pilots, Profile
+from torchchan.trackers.imm.state import Cells, Trace
 
-# All of these count symbols that have pilots.
-WINDOW = 256
+# These count symbols that have pilots. A fit reads the latest ``WINDOW``; the rest is a run-up for
+# the smoother.
+WINDOW, KEPT = 256, 320
 REFIT_PERIOD = 64
-CHECK_PERIOD = 8
+# A replay goes back no further than this many symbols.
+REPLAY_SPAN = 1024
 
 
-@dataclass
-class History:
-    """A ring of pilot symbols for each item. It lives on the CPU and has no gradient.
+class History(NamedTuple):
+    """Symbols with pilots, oldest first. The arrays are never changed in place.
 
     Attributes:
-        value: Least-squares estimates, ``[items, WINDOW, antennas, tones]``.
-        weight: Their weights, same shape.
-        estimate: The tracker's estimates, same shape.
-        noise: Each symbol's own noise variance, ``[items, WINDOW, antennas]``.
-        time: Each symbol's place in the stream, ``[items, WINDOW]``.
-        total: Pilot symbols so far, ``[items]``.
-        count: Pilot symbols since the channel's statistics last changed, ``[items]``.
-        paths: The last fit's delays and powers, padded with zeros, ``[items, 2, MAX_PATHS]``.
-        reach: The span of delays that that fit could tell apart, ``[items]``.
+        value: Least-squares estimates in the caller's precision, ``[symbols, antennas, tones]``.
+        weight: Their weights, same shape, as are the next three.
+        estimate: The tracker's estimates, moved off the pilots by their leverage.
+        burst: Whether a pilot was hit by a burst of noise.
+        doubtful: Whether a value is a decision that statistics must not be learned from.
+        offsets: The oscillator's, ``[symbols, antennas, 3]``.
+        time: Each symbol's place in the stream, ``[symbols]``.
     """
 
     value: np.ndarray
     weight: np.ndarray
     estimate: np.ndarray
-    noise: np.ndarray
+    burst: np.ndarray
+    doubtful: np.ndarray
+    offsets: np.ndarray
     time: np.ndarray
-    total: np.ndarray
-    count: np.ndarray
-    paths: np.ndarray
-    reach: np.ndarray
 
     @classmethod
-    def empty(cls, items: int, antennas: int, tones: int, dtype: torch.dtype) -> "History":
+    def empty(cls, antennas: int, tones: int, dtype: np.dtype) -> "History":
         """Nothing yet, to be kept in the complex ``dtype``."""
-        cells, number = (items, WINDOW, antennas, tones), torch.zeros(0, dtype=dtype).numpy()
-        return cls(
-            value=np.zeros(cells, number.dtype),
-            weight=np.zeros(cells, number.real.dtype),
-            estimate=np.zeros(cells, number.dtype),
-            noise=np.zeros(cells[:3]),
-            time=np.zeros(cells[:2], np.int64),
-            total=np.zeros(items, np.int64),
-            count=np.zeros(items, np.int64),
-            paths=np.zeros((items, 2, MAX_PATHS)),
-            reach=np.zeros(items),
+        kinds = (dtype, np.finfo(dtype).dtype, dtype, bool, bool)
+        cells = (np.zeros((0, antennas, tones), kind) for kind in kinds)
+        return cls(*cells, np.zeros((0, antennas, 3)), np.zeros(0, np.int64))  # type: ignore[call-arg]
+
+    def rows(self, index: np.ndarray | slice) -> "History":
+        """Some of the symbols."""
+        return History(*(field[index] for field in self))
+
+    def then(self, trace: Trace, time: int) -> "History":
+        """With the symbols of a pass that began at ``time``, in place of any from then on."""
+        taken = np.flatnonzero(trace.has_pilots)[-KEPT:]
+        if not len(taken):
+            return self
+        end = int(np.searchsorted(self.time, time))
+        old = self.rows(slice(max(end + len(taken) - KEPT, 0), end))
+        fields = (
+            trace.value,
+            trace.weight,
+            trace.unfitted,
+            trace.burst,
+            trace.doubtful,
+            trace.offsets,
         )
+        new = (*(field[taken] for field in fields), time + taken)
+        with np.errstate(over="ignore"):
+            parts = zip(old, new, strict=True)
+            return History(*(np.concatenate(part, dtype=part[0].dtype) for part in parts))
 
-    def tensors(self) -> dict[str, Tensor]:
-        """The fields by name, sharing their memory."""
-        return {field.name: torch.from_numpy(getattr(self, field.name)) for field in fields(self)}
+    def cells(self, begin: int, end: int) -> tuple[Cells, np.ndarray]:
+        """All symbols from time ``begin`` to ``end`` for another pass, and which are doubtful."""
+        rows = self.rows(slice(*np.searchsorted(self.time, [begin, end])))
+        shape, place = (end - begin, *self.value.shape[1:]), rows.time - begin
+        value, weight, doubtful = (np.zeros(shape, kind) for kind in (complex, float, bool))
+        value[place], weight[place], doubtful[place] = rows.value, rows.weight, rows.doubtful
+        return Cells(value, weight), doubtful
 
-    def pauses(self, heard: np.ndarray) -> np.ndarray:
-        """The symbols of ``heard`` ``[items, symbols]`` before which some item needs attention."""
-        total = self.total[:, None] + heard.cumsum(1)
-        first = (heard & (total == 1)).any(0)
-        due = (heard & ((total % CHECK_PERIOD == 0) | (total == 2) | (total == 4))).any(0)
-        return np.union1d(np.flatnonzero(first), np.flatnonzero(due) + 1)
-
-    def add(self, heard: np.ndarray, time: int, *columns: Tensor) -> None:
-        """Store a run's value, weight, estimate and noise where ``heard`` ``[items, symbols]``."""
-        items, symbols = np.nonzero(heard)
-        slots = (self.total[:, None] + heard.cumsum(1) - 1)[items, symbols] % WINDOW
-        rings = (self.value, self.weight, self.estimate, self.noise)
-        for ring, column in zip(rings, columns, strict=True):
-            ring[items, slots] = column.numpy(force=True)[items, symbols]
-        self.time[items, slots] = time + symbols
-        self.total += heard.sum(1)
-        self.count += heard.sum(1)
-
-    def due(self, moved: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Which of the items that ``moved`` to refit now, given their models' ``noise``.
-
-        Symbols that keep contradicting the model's noise, as the ones before them did not, mean a
-        new noise level, gain or path. The history before them is then dropped.
-        """
-        checked = moved & (self.count % CHECK_PERIOD == 0) & (self.count > CHECK_PERIOD)
-        latest = (self.total[:, None] - np.arange(1, CHECK_PERIOD + 1)) % WINDOW
-        levels = np.take_along_axis(self.noise, latest[..., None], 1).mean(-1) / noise[:, None]
-        lower, upper = np.sort(levels)[:, CHECK_PERIOD // 2 - 1 : CHECK_PERIOD // 2 + 1].T
-        for item in np.flatnonzero(checked & ((lower > 2) | (upper < 0.5))).tolist():
-            earlier = np.median(self.noise[item, self.slots(item)[:-CHECK_PERIOD]]) / noise[item]
-            if lower[item] > 2 * max(earlier, 1) or upper[item] < 0.5 * min(earlier, 1):
-                self.count[item] = CHECK_PERIOD
-        doubled = (self.count & (self.count - 1) == 0) & (self.count > 1)
-        return np.flatnonzero(moved & (doubled | (self.count % REFIT_PERIOD == 0)))
-
-    def slots(self, item: int) -> np.ndarray:
-        """Where an item's valid symbols are, oldest first."""
-        return (self.total[item] + np.arange(-min(self.count[item], WINDOW), 0)) % WINDOW
-
-    def pilots(self, item: int) -> Pilots:
-        """An item's valid symbols. Those hit by a burst of noise weigh that much less."""
-        slots = self.slots(item)
-        noise = self.noise[item, slots]
-        usual = np.sort(noise, None)[(noise.size - 1) // 2]
-        if len(slots) <= CHECK_PERIOD:
-            # A young model takes the paths that it lacks for noise, but not for more than all.
-            power = np.abs(self.value[item, slots].astype(complex)) ** 2 * self.weight[item, slots]
-            usual = max(usual, power.max(-1).min())
-        trust = np.where(noise > 3 * usual, usual / noise, 1)
-        # After a far worse burst, not even the estimate that stands in for it can be trusted.
-        kept = trust.max(-1) > 0.01
-        slots, trust = slots[kept], trust[kept, :, None]
-        return Pilots(
-            self.value[item, slots], self.weight[item, slots] * trust, self.estimate[item, slots]
-        )
-
-    def gap(self, item: int) -> float:
+    def gap(self) -> float:
         """The usual number of symbols from one pilot symbol to the next, outages aside."""
-        gaps = np.diff(self.time[item, self.slots(item)])
+        gaps = np.diff(self.time)
         return float(gaps[gaps <= 4 * np.median(gaps)].mean()) if len(gaps) else 1.0
 
-    def profile(self, item: int) -> Profile:
-        """Where an item's next fit starts."""
-        delay, power = self.paths[item]
-        return Profile(Paths(delay[power > 0], power[power > 0]), self.reach[item])
 
-    def keep(self, item: int, profile: Profile) -> None:
-        """Set what ``profile`` gives, with no paths if there are too many to refine."""
-        self.paths[item], self.reach[item] = 0, profile.reach
-        if len(profile.paths.delay) <= MAX_PATHS:
-            self.paths[item, :, : len(profile.paths.delay)] = profile.paths
+class Schedule(NamedTuple):
+    """Refits come at doubling intervals, from the start and from each change of the channel.
+
+    Attributes:
+        due: Pilot symbols until the next refit.
+        age: Pilot symbols by then, since the start or the change.
+        onset: The time of the latest change, or 0.
+        rival_rest: Refits to go before a Doppler spectrum for each path is tried again.
+        walk_rest: Refits to go before the oscillator's walks are tried again.
+    """
+
+    due: int = 1
+    age: int = 1
+    onset: int = 0
+    rival_rest: int = 0
+    walk_rest: int = 0
+
+    def after(self, taken: int) -> "Schedule":
+        """After so many pilot symbols."""
+        return self._replace(due=self.due - taken)
+
+    def changed(self, time: int) -> "Schedule":
+        """After the symbol at ``time`` showed the fit to be out of date."""
+        return self._replace(due=1, age=2, onset=time)
+
+    def refitted(self, calm: bool) -> "Schedule":
+        """After a refit. A ``calm`` one on a full window found nothing that needs watching."""
+        due = min(self.age, REFIT_PERIOD * (2 if calm and self.age >= WINDOW else 1))
+        rests = (max(rest - 1, 0) for rest in (self.rival_rest, self.walk_rest))
+        return Schedule(due, self.age + due, self.onset, *rests)

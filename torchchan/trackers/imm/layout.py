@@ -11,7 +11,7 @@ _OVERLAP = 32
 
 
 class Layout:
-    """Items are the independent batch entries times the bands.
+    """Items are the independent batch entries times the bands. A band's tones are put in order.
 
     Args:
         grid: The batch and antenna axes, then the number of subcarriers.
@@ -37,22 +37,30 @@ class Layout:
         self.columns = starts[:, None] + np.arange(width)
         # Each subcarrier's estimate comes from the band in which it lies nearest the middle.
         place = np.arange(self.subcarriers)
+        indices = place if tones is None else tones
+        rising = np.argsort(indices)
         band = np.abs(place[:, None] - starts - (width - 1) / 2).argmin(1)
-        self.sources = band * width + place - starts[band]
-        self.tones = np.tile((place if tones is None else tones)[self.columns], (self.batch, 1))
+        self.sources = (band * width + place - starts[band])[np.argsort(rising)]
+        self.columns = rising[self.columns]
+        self.as_given = self.bands == 1 and bool((rising == place).all())
+        tones = indices[self.columns]
+        # The middle of each band, counted from the middle of them all.
+        middles = (tones[:, 0] + tones[:, -1] + 1) // 2
+        self.middles = middles - (indices.min() + indices.max() + 1) // 2
+        self.tones = np.tile(tones - middles[:, None], (self.batch, 1))
 
     def split(self, cells: Tensor) -> Tensor:
         """From ``[*leading, symbols, subcarriers, ...]`` to the tracker's axes, then ``...``."""
         symbols, _, *rest = cells.shape[len(self.order) :]
         cells = cells.movedim(self.order, list(range(len(self.order))))
         cells = cells.reshape(self.batch, self.antennas, symbols, self.subcarriers, *rest)
-        cells = cells[:, None] if self.bands == 1 else cells[:, :, :, self.columns].movedim(3, 1)
+        cells = cells[:, None] if self.as_given else cells[:, :, :, self.columns].movedim(3, 1)
         return cells.flatten(0, 1).transpose(1, 2)
 
     def join(self, cells: Tensor) -> Tensor:
         """The reverse of ``split``, for cells with no further axes."""
         cells = cells.unflatten(0, (self.batch, self.bands)).permute(0, 3, 2, 1, 4).flatten(3)
-        cells = cells if self.bands == 1 else cells[..., self.sources]
+        cells = cells if self.as_given else cells[..., self.sources]
         return self._restore(cells)
 
     def per_symbol(self, values: Tensor) -> Tensor:

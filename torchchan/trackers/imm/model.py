@@ -1,140 +1,153 @@
-"""The fitted model of a batch of channels, and carrying beliefs from one fit to the next."""
+"""From fitted statistics to a filter's model, and carrying a belief from one model to the next."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchchan.filters import Gaussian, Mixture
-from torchchan.filters.steps import abs_squared
-from torchchan.models.bank import bank
-from torchchan.models.fading import FadingModel
+from torchchan.models.bank import LEVELS_DB, ORDER, bank, mode_prior
+from torchchan.statistics.eigenmodes import Expansion
+from torchchan.statistics.given import Given
+from torchchan.trackers.imm.state import (
+    LANES,
+    Belief,
+    Correction,
+    FilterState,
+    Model,
+    Noise,
+    Oscillator,
+    Settings,
+)
 
-# Ranks are padded to whole vectors of the kernel.
-LANES = 8
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 
-class Model(NamedTuple):
-    """Each item's channel is ``basis @ gains``, and each gain fades by one of the bank's modes.
+def build(
+    expansion: Expansion,
+    weight: np.ndarray,
+    noise: float,
+    noise_shape: np.ndarray,
+    gap: float,
+    doppler: float | None,
+) -> Model:
+    """For an expansion whose pilots come every ``gap`` symbols, with ``noise`` at weight 1."""
+    rank = len(expansion.power)
+    power, shift = np.ones(-(-rank // LANES) * LANES), np.zeros(-(-rank // LANES) * LANES)
+    power[:rank], shift[:rank] = expansion.power, expansion.shift
+    level = np.zeros(len(power), np.int64)
+    snr_db = 10 * np.log10(expansion.power / (noise * gap))
+    level[:rank] = np.abs(snr_db[:, None] - LEVELS_DB.numpy()).argmin(-1)
+    basis, prior = np.ascontiguousarray(expansion.basis.T), mode_prior(gap, doppler).numpy().copy()
+    fields = expansion.residue, weight, noise_shape, prior
+    return Model(basis, power, level, shift, *fields, gap, -1, False)
 
-    Beyond an item's rank the basis is 0 and the power 1. All are in double precision.
+
+def no_model(tones: int, doppler: float | None) -> Model:
+    """Before the first pilot the channel is 0, with variance 1."""
+    ones = np.ones(tones)
+    nothing = Expansion(np.zeros((tones, 0), complex), np.zeros(0), ones, np.zeros(0))
+    return build(nothing, ones, 1.0, ones, 1.0, doppler)
+
+
+def stationary(model: Model) -> np.ndarray:
+    """The modes' covariances before any pilot, ``[padded rank, modes, 6, 6]``."""
+    return bank().models.covariance.numpy()[model.level] * model.power[:, None, None, None]
+
+
+def initial_filter(
+    model: Model, level: np.ndarray, settings: Settings, given: Given
+) -> FilterState:
+    """Before any pilot, at a noise ``level`` ``[antennas]``."""
+    antennas = len(level)
+    return FilterState(
+        model,
+        _initial_belief(model, antennas, given.doppler is not None),
+        Oscillator.start(antennas, settings.align, settings.on.walk),
+        Noise.start(level),
+        Correction.start(antennas, len(settings.tones)),
+    )
+
+
+def _initial_belief(model: Model, antennas: int, doppler_given: bool) -> Belief:
+    covariance, prior = stationary(model), model.prior
+    if not doppler_given:
+        # Until a second pilot tells more, hold the first one and do not let it fade.
+        prior = 0.1 * prior + 0.9 * (bank().doppler == bank().doppler.min()).numpy()
+    rank = len(model.basis) if model.joint_mode >= 0 else 0
+    return Belief(
+        np.zeros((antennas, *covariance.shape[:-1]), complex),
+        np.tile(covariance, (antennas, 1, 1, 1, 1)),
+        np.log(prior),
+        np.zeros(len(prior)),
+        np.zeros((antennas, ORDER * rank), complex),
+        np.tile(_block_diagonal(covariance[:rank, model.joint_mode]), (antennas, 1, 1)),
+        np.zeros(1),
+    )
+
+
+def _block_diagonal(covariances: np.ndarray) -> np.ndarray:
+    """The joint filter's covariance of independent gains, from theirs ``[rank, 6, 6]``."""
+    rank = len(covariances)
+    joint = np.einsum("ide,ij->diej", covariances, np.eye(rank, dtype=complex))
+    return joint.reshape(ORDER * rank, ORDER * rank)
+
+
+class Rebase(NamedTuple):
+    """The way from one model's eigenmodes to another's.
 
     Attributes:
-        basis: ``[items, tones, rank]``, orthonormal under ``weight``.
-        weight: Each tone's mean pilot weight, ``[items, tones]``.
-        residue: The channel's power outside the basis, ``[items, tones]``.
-        power: Of each gain, ``[items, rank]``.
-        level: Each gain's SNR as an index into the bank, ``[items, rank]``.
-        rank: ``[items]``; 0 before the first pilot.
-        noise: The noise variance at weight 1, ``[items]``.
-        shift: The centre of the Doppler spectrum in radians per symbol, ``[items]``.
-        prior: The modes' probabilities before any evidence, ``[items, modes]``.
+        rotation: The new gains in terms of the old, ``[new padded rank, old padded rank]``.
+        shares: Its squared magnitude.
+        unseen: The prior covariance of what the old basis left out, ``[new rank, modes, 6, 6]``.
+        prior: The log-probability that each mode loses, ``[modes]``. Evidence for a mode stands,
+            but modes that the pilots cannot resolve lose their prior.
     """
 
-    basis: Tensor
-    weight: Tensor
-    residue: Tensor
-    power: Tensor
-    level: Tensor
-    rank: Tensor
-    noise: Tensor
-    shift: Tensor
-    prior: Tensor
+    rotation: np.ndarray
+    shares: np.ndarray
+    unseen: np.ndarray
+    prior: np.ndarray
 
-    def select(self, items: Tensor | slice) -> "Model":
-        """The model of some of the items."""
-        return Model(*(field[items] for field in self))
-
-    def resize(self, rank: int) -> "Model":
-        """Pad or cut the rank axis."""
-        change = (0, rank - self.power.shape[-1])
-        pad = torch.nn.functional.pad
-        return self._replace(
-            basis=pad(self.basis, change),
-            power=pad(self.power, change, value=1.0),
-            level=pad(self.level, change),
+    @classmethod
+    def between(cls, old: Model, new: Model) -> "Rebase":
+        """For models that are not ``by_path``."""
+        before, after = (model.basis.T * np.sqrt(new.weight)[:, None] for model in (old, new))
+        ranks = slice(after.shape[1]), slice(before.shape[1])
+        rotation, unseen = (
+            np.zeros((len(new.power), len(old.power)), complex),
+            np.ones(len(new.power)),
+        )
+        rotation[ranks] = overlap = after.conj().T @ before
+        inverse = np.linalg.pinv(before.conj().T @ before, 1e-12, hermitian=True)
+        outside = np.eye(len(overlap)) - overlap @ inverse @ overlap.conj().T
+        power = new.power[ranks[0]]
+        unseen[ranks[0]] = (np.abs(outside) ** 2 @ power / power).clip(max=1)
+        prior = np.log((new.prior / old.prior).clip(max=1))
+        return cls(
+            rotation, np.abs(rotation) ** 2, stationary(new) * unseen[:, None, None, None], prior
         )
 
-    def fading(self) -> FadingModel:
-        """The bank at each gain's SNR and power, real ``[items, 1, rank, modes, 6, 6]``."""
-        transition, noise, _ = (table.to(self.power.device) for table in bank().models)
-        noise = noise[self.level] * self.power[..., None, None, None]
-        return FadingModel(transition[self.level][:, None], noise[:, None], self.stationary())
 
-    def stationary(self, antennas: int = 1, share: Tensor | float = 1.0) -> Tensor:
-        """The covariance of ``fading`` for each antenna, times a ``share`` ``[items, rank]``."""
-        table = bank().models.covariance.to(self.power.device)
-        level = self.level[:, None].expand(-1, antennas, -1)
-        covariance = blank((*level.shape, *table.shape[1:]), table)
-        torch.index_select(table, 0, level.flatten(), out=covariance.flatten(0, 2))
-        return covariance.mul_((self.power * share)[:, None, :, None, None, None])
-
-    def cells(self, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """From ``[items, symbols, antennas, rank]`` to ``[items, symbols, antennas, tones]``."""
-        basis = self.basis.mT
-        # Far ahead, modes that are all but ruled out run off and swell the mixture's spread. Yet
-        # even a forecast that is unrelated to the gain errs by no more than this.
-        variance = variance.minimum(self.power[:, None, None] + abs_squared(gain))
-        channel = gain.flatten(1, 2) @ basis
-        spread = variance.flatten(1, 2) @ abs_squared(basis)
-        shape = (*gain.shape[:-1], basis.shape[-1])
-        return channel.view(shape), (spread + self.residue[:, None]).view(shape)
+def rebase(mean: Array, covariance: Array, change: Rebase) -> tuple[Array, Array]:
+    """A belief's first two fields in the new basis. ``change`` holds arrays of the same kind."""
+    antennas, rank, *state = covariance.shape
+    moved = change.rotation @ mean.reshape(antennas, rank, -1)
+    spread = (change.shares @ covariance.reshape(antennas, rank, -1)).reshape(antennas, -1, *state)
+    return moved.reshape(antennas, -1, *state[:-1]), spread + change.unseen
 
 
-def blank(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Like ``like.new_zeros``. NumPy asks for huge pages, which spares most page faults."""
-    if not like.is_cpu:
-        return like.new_zeros(shape)
-    return torch.from_numpy(np.zeros(shape, like.new_empty(0).numpy().dtype))
-
-
-def rebase(belief: Mixture, old: Model, new: Model) -> Mixture:
-    """Express a belief in a new model's basis, with the prior for what the old basis left out.
-
-    Args:
-        belief: Means ``[items, antennas, rank, modes, 6]``; log-probabilities ``[items, modes]``.
-            The covariances are real, since every mode's spectrum is symmetric about the shift.
-        old: The model that the belief belongs to.
-        new: The model to move it to. Where its shift differs, the states mean something else and
-            only the prior remains.
-    """
-    same_shift = (old.shift == new.shift)[:, None, None]
-    root = new.weight.sqrt()[..., None]
-    before, after = old.basis * root * same_shift, new.basis * root
-    rotation = after.mH @ before
-    outside = after - before @ torch.linalg.pinv(before.mH @ before, hermitian=True) @ rotation.mH
-    unseen = ((after.mH @ outside).abs().square() @ new.power[..., None])[..., 0] / new.power
-    padding = torch.arange(unseen.shape[-1], device=unseen.device) >= new.rank[:, None]
-    unseen = torch.where(padding, 1, unseen.clamp(max=1))
-
-    mean, covariance = belief.modes
-    mean = (rotation[:, None] @ mean.flatten(3)).unflatten(3, mean.shape[3:])
-    # In place, since a batch's covariances are so large that allocating them is most of the work.
-    moved, shares = new.stationary(mean.shape[1], unseen), abs_squared(rotation)
-    for antenna in range(mean.shape[1]):
-        moved[:, antenna].flatten(2).baddbmm_(shares, covariance[:, antenna].flatten(2))
-    # Evidence for a mode stands, but modes that the pilots cannot resolve lose their prior.
-    change = (new.prior / old.prior).clamp(max=1).log()
-    log_probability = (belief.log_probability + change).log_softmax(-1)
-    return Mixture(Gaussian(mean, moved), log_probability)
-
-
-def select(belief: Mixture, items: Tensor) -> Mixture:
-    """The belief of some of the items."""
-    mean, covariance, log_probability = (part[items] for part in _parts(belief))
-    return Mixture(Gaussian(mean, covariance), log_probability)
-
-
-def replace(belief: Mixture, items: Tensor, new: list[Mixture]) -> Mixture:
-    """A belief in which ``items`` have those of ``new``, laid end to end."""
-    mean, covariance, log_probability = (
-        whole.index_copy(0, items, torch.cat(parts))
-        for whole, *parts in zip(*map(_parts, (belief, *new)), strict=True)
+def carried(belief: Belief, change: Rebase, model: Model, old_rank: int) -> Belief:
+    """A belief in the basis of a new ``model``, which has a joint filter only if it had one."""
+    rank = len(model.basis) if model.joint_mode >= 0 else 0
+    rotation = np.kron(np.eye(ORDER), change.rotation[:rank, :old_rank])
+    rotation = rotation[:, : belief.joint_mean.shape[1]]
+    joint = rotation @ belief.joint_covariance @ rotation.conj().T
+    log_probability = belief.log_probability + change.prior
+    return Belief(
+        *rebase(belief.mean, belief.covariance, change),
+        log_probability - np.logaddexp.reduce(log_probability),
+        belief.deficit,
+        belief.joint_mean @ rotation.T,
+        joint + _block_diagonal(change.unseen[:rank, model.joint_mode]),
+        belief.joint_lead,
     )
-    return Mixture(Gaussian(mean, covariance), log_probability)
-
-
-def _parts(belief: Mixture) -> tuple[Tensor, Tensor, Tensor]:
-    return *belief.modes, belief.log_probability

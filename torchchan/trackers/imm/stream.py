@@ -1,261 +1,219 @@
-"""Runs the tracker along a stream: sweeps with a fixed model, and refits in between."""
+"""Tracks one channel: filter passes under a fixed model, and refits in between."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchchan.filters import Gaussian, Mixture
-from torchchan.models.bank import LEVELS_DB, ORDER, bank, mode_prior
-from torchchan.statistics.statistics import Pilots, Told
-from torchchan.trackers.imm.fitting import fit
-from torchchan.trackers.imm.history import History
-from torchchan.trackers.imm.model import LANES, Model, rebase, replace, select
-from torchchan.trackers.imm.sweep import Trace, sweep
+from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
+from torchchan.statistics.given import Given
+from torchchan.statistics.statistics import Known
+from torchchan.trackers.imm.fitting import Refit, fit, wild
+from torchchan.trackers.imm.gradients import Gains, Shadow
+from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, History, Schedule
+from torchchan.trackers.imm.kernels.driver import filter_pass
+from torchchan.trackers.imm.model import Rebase, carried, initial_filter, no_model
+from torchchan.trackers.imm.replay import best_replay, state_before, steadied
+from torchchan.trackers.imm.state import (
+    PHASE,
+    Cells,
+    FilterState,
+    Model,
+    Noise,
+    Settings,
+    Trace,
+)
 
-# Symbols to run again when the Doppler spectrum turns out to have moved.
-_REPLAY = 1024
-_BELIEF = ("mean", "covariance", "log_probability")
-STATE_FIELDS = (*_BELIEF, "model", "history", "offset", "time")
+# Up to this many pilot symbols, each refit runs the filter again from the start.
+_YOUNG = 16
+# A question that a replay has settled rests for so many refits.
+_REST = 3
 
 
-class Track(NamedTuple):
-    """Results over a run of symbols.
+class Pass(NamedTuple):
+    """One filter pass over the symbols from ``time`` on.
 
     Attributes:
-        channel: ``[items, symbols, antennas, tones]``.
-        variance: Same shape.
-        prediction: Same shape.
-        prediction_variance: Same shape.
-        noise: ``[items, symbols, antennas]``.
-        probability: ``[items, symbols, modes]``.
+        model: The one in use.
+        time: Of its first symbol.
+        trace: What the kernel found.
+        rates: The oscillator's, ``[3]``.
+        gains: The same pass in PyTorch, if gradients are wanted.
     """
 
-    channel: Tensor
-    variance: Tensor
-    prediction: Tensor
-    prediction_variance: Tensor
-    noise: Tensor
-    probability: Tensor
-
-    @classmethod
-    def join(cls, tracks: list["Track"]) -> "Track":
-        """Consecutive tracks as one."""
-        return cls(*(torch.cat(field, 1) for field in zip(*tracks, strict=True)))
-
-
-class Run(NamedTuple):
-    """One sweep: the value and weight that went in, the offset taken off them, and the results."""
-
-    value: Tensor
-    weight: Tensor
-    offset: Tensor
+    model: Model
+    time: int
     trace: Trace
-    track: Track
+    rates: np.ndarray
+    gains: Gains | None
 
 
 @dataclass
 class Stream:
-    """All that the tracker knows during one call. It changes in place.
+    """All that the tracker knows about one channel. It changes in place.
 
     Attributes:
-        belief: Means ``[items, antennas, rank, modes, 6]``; log-probabilities ``[items, modes]``.
-        model: The latest fit.
+        state: The filter's.
         history: What the next fit learns from.
-        offset: The latest symbol's, with ``align``; ``[items, 1, 1, tones]``.
+        known: What the last fit found.
+        schedule: When the next fit is.
         time: Symbols so far.
-        tones: The subcarrier index of each column, ``[items, tones]``.
-        told: What the user knows.
-        fused: Whether to sweep on the CPU kernel, which has no gradient.
+        settings: The call's.
+        given: What the user knows.
+        shadow: The bank's belief in PyTorch, if gradients are wanted.
     """
 
-    belief: Mixture
-    model: Model
+    state: FilterState
     history: History
-    offset: Tensor
+    known: Known
+    schedule: Schedule
     time: int
-    tones: np.ndarray
-    told: Told
-    fused: bool
+    settings: Settings
+    given: Given
+    shadow: Shadow | None = None
 
     @classmethod
-    def start(cls, like: Tensor, tones: np.ndarray, told: Told, fused: bool) -> "Stream":
-        """A fresh stream for cells ``like`` ``[items, symbols, antennas, tones]``."""
-        items, _, antennas, width = like.shape
-        ones = torch.ones(items, width, dtype=torch.float64, device=like.device)
-        prior = mode_prior(1.0, told.doppler).to(like.device).repeat(items, 1)
-        index = torch.zeros(items, LANES, dtype=torch.int64, device=like.device)
-        model = Model(
-            basis=ones.new_zeros(items, width, LANES, dtype=torch.complex128),
-            weight=ones,
-            residue=ones.clone(),
-            power=ones.new_ones(items, LANES),
-            level=index,
-            rank=index[:, 0].clone(),
-            noise=ones.new_ones(items),
-            shift=ones.new_zeros(items),
-            prior=prior,
+    def start(cls, antennas: int, dtype: np.dtype, settings: Settings, given: Given) -> "Stream":
+        """Before any symbol. The history is kept in the complex ``dtype``."""
+        tones = len(settings.tones)
+        model = no_model(tones, given.doppler)
+        state = initial_filter(model, np.ones(antennas), settings, given)
+        nothing = Known(NO_PATHS, 0.0)
+        history = History.empty(antennas, tones, dtype)
+        return cls(state, history, nothing, Schedule(), 0, settings, given)
+
+    def fork(self) -> "Stream":
+        """A stream that goes its own way from here."""
+        return replace(self, state=self.state.copy(), shadow=self.shadow and replace(self.shadow))
+
+    def run(self, cells: Cells) -> Iterator[Pass]:
+        """Take in ``cells``. A replay's pass goes back, and only its last estimate is new."""
+        begin = 0
+        pilots = np.asarray((cells.weight > 0).any((1, 2)))
+        useful = pilots | cells.data.any((1, 2)) if len(cells.data) else pilots
+        while begin < len(pilots):
+            if not len(self.state.model.basis):
+                end = begin + int(np.append(pilots[begin:], True).argmax())
+                if end == begin:
+                    self._first_fit(cells.during(begin, begin + 1))
+                    continue
+                part = Cells(cells.value[begin:end], cells.weight[begin:end])
+            else:
+                ahead = np.flatnonzero(useful[begin:])[: self.schedule.due]
+                end = begin + int(ahead[-1]) + 1 if len(ahead) == self.schedule.due else len(pilots)
+                part = cells.during(begin, end)
+            done, outdated = self.filter(part, self.schedule.due)
+            yield done
+            begin += len(done.trace.has_pilots)
+            self.history = self.history.then(done.trace, done.time)
+            self.schedule = self.schedule.after(int(done.trace.has_pilots.sum()))
+            if outdated and self._may_change(done.model):
+                self.schedule = self.schedule.changed(self.time - 1)
+            elif self.schedule.due == 0:
+                yield from self._refit()
+
+    def _may_change(self, model: Model) -> bool:
+        """Not if the last change is still being learned, or the basis already fits anything."""
+        learned = not self.schedule.onset or self.schedule.age > 2 * REFIT_PERIOD
+        return learned and len(model.basis) < 0.8 * int(np.count_nonzero(model.weight))
+
+    def filter(self, cells: Cells, due: int = 0) -> tuple[Pass, bool]:
+        """One pass, which ``due`` may end early, and whether the fit is out of date."""
+        trace, outdated = filter_pass(self.state, cells, self.settings, due)
+        done = self._passed(self.time, trace)
+        self.time += len(trace.has_pilots)
+        return done, outdated
+
+    def _passed(self, time: int, trace: Trace) -> Pass:
+        model, rates = self.state.model, self.state.oscillator.rates
+        gains = self.shadow.follow(model, time, trace, self.settings.tones) if self.shadow else None
+        return Pass(model, time, trace, rates, gains)
+
+    def rewound(self, time: int) -> "Stream":
+        """The stream at an earlier ``time``, had it always had its latest model."""
+        history, (model, _, oscillator, noise, _) = self.history, self.state
+        row = min(int(np.searchsorted(history.time, time - REPLAY_SPAN)), len(history.time) - 1)
+        begin = min(int(history.time[row]), time)
+        state = initial_filter(model, noise.level, self.settings, self.given)
+        state = state_before(history, row, begin, state, oscillator.rates, oscillator.walking)
+        stream = replace(self, state=state, time=begin)
+        stream.shadow = self.shadow and self.shadow.restarted(state.belief)
+        if begin < time:
+            stream.filter(history.cells(begin, time)[0])
+        return stream
+
+    def _first_fit(self, cells: Cells) -> None:
+        """Refit the first symbol with pilots, before it is filtered."""
+        flags, offsets = np.zeros(cells.value.shape, bool), self.state.oscillator.offsets[None]
+        row = History(
+            cells.value, cells.weight, 0 * cells.value, flags, flags, offsets, np.zeros(1, int)
         )
-        if told.doppler is None:
-            # Until a second pilot tells more, hold the first one and do not let it fade.
-            prior = 0.1 * prior + 0.9 * (bank().doppler == bank().doppler.min()).to(prior)
-        covariance = model.stationary(antennas)
-        modes = Gaussian(model.basis.new_zeros(covariance.shape[:-1]), covariance)
-        history = History.empty(items, antennas, width, like.dtype)
-        return cls(
-            Mixture(modes, prior.log()),
-            model,
-            history,
-            ones[:, None, None] + 0j,
-            0,
-            tones,
-            told,
-            fused,
-        )
+        found = fit(self.state, row, self.known, self.schedule, self.settings, self.given)
+        assert found is not None
+        self.state = initial_filter(found.models[0], found.levels[1], self.settings, self.given)
+        self.shadow = self.shadow and self.shadow.restarted(self.state.belief)
+        self._keep(found.known)
+        self.schedule = Schedule(due=2, age=2)
 
-    @classmethod
-    def resume(
-        cls, state: dict[str, Any], device: torch.device, tones: np.ndarray, told: Told, fused: bool
-    ) -> "Stream":
-        """Go on from the fields that ``state`` gave, and leave them as they are."""
-        mean, covariance, log_probability = (state[name].to(device) for name in _BELIEF)
-        belief = Mixture(Gaussian(mean, covariance), log_probability)
-        model = Model(*(state["model"][name].to(device) for name in Model._fields))
-        rings = {name: ring.cpu().numpy().copy() for name, ring in state["history"].items()}
-        _check_sizes(belief, model, tones.shape)
-        offset = state["offset"].to(device)
-        return cls(belief, model, History(**rings), offset, state["time"], tones, told, fused)
+    def _keep(self, known: Known) -> None:
+        """A profile with too many paths to refine is not kept."""
+        self.known = known if len(known.paths.delay) <= MAX_PATHS else Known(NO_PATHS, known.reach)
 
-    def state(self) -> dict[str, Any]:
-        """Plain fields for ``resume``."""
-        belief = dict(zip(_BELIEF, (*self.belief.modes, self.belief.log_probability), strict=True))
-        model, history = self.model._asdict(), self.history.tensors()
-        return {
-            **belief,
-            "model": model,
-            "history": history,
-            "offset": self.offset,
-            "time": self.time,
-        }
-
-    def trial(self, belief: Mixture, value: Tensor, weight: Tensor) -> Trace:
-        """Sweep from ``belief`` under the present model, and change nothing."""
-        return self._sweep(belief, self.model, value, weight, commit=False)[1]
-
-    def peek(self, value: Tensor, weight: Tensor) -> Track:
-        """What the next symbols would give under the present model, without taking them in."""
-        return self._track(self.trial(self.belief, value, weight))
-
-    def _sweep(
-        self, belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: bool = True
-    ) -> tuple[Mixture, Trace]:
-        value, weight = value.to(torch.complex128), weight.double()
-        if not self.fused:
-            return sweep(belief, model, value, weight)
-        # Importing numba takes a while, and users of other devices never need it.
-        from torchchan.trackers.imm.kernels import driver
-
-        return driver.sweep(belief, model, value, weight, commit)
-
-    def run(self, value: Tensor, weight: Tensor, lesson: Tensor) -> Iterator[Run]:
-        """Take in ``value`` and ``weight`` ``[items, symbols, antennas, tones]``, run by run.
-
-        ``lesson`` is ``weight`` at the cells to learn statistics from, and 0 at the others.
-        """
-        heard = (lesson > 0).flatten(2).any(-1).cpu().numpy()
-        edges = np.union1d(self.history.pauses(heard), [0, heard.shape[1]])
-        for begin, end in pairwise(edges):
-            cells, weights, pilots = value[:, begin:end], weight[:, begin:end], heard[:, begin:end]
-            self.meet(cells[:, 0], lesson[:, begin])
-            self.belief, trace = self._sweep(self.belief, self.model, cells, weights)
-            track = self._track(trace)
-            estimate = _unfitted(track.channel.detach(), cells, weights, trace)
-            self.history.add(pilots, self.time, cells, lesson[:, begin:end], estimate, track.noise)
-            self.time += int(end - begin)
-            due = self.history.due(pilots[:, -1], self.model.noise.cpu().numpy())
-            self._refit(due, map(self.history.pilots, due))
-            yield Run(cells, weights, self.offset, trace, track)
-
-    def meet(self, value: Tensor, weight: Tensor) -> None:
-        """Give a model to items whose first pilots are in ``[items, antennas, tones]``."""
-        new = ((self.model.rank == 0) & (weight > 0).flatten(1).any(1)).nonzero()[:, 0]
-        if len(new):
-            cells, weights = (part[new, None].numpy(force=True) for part in (value, weight))
-            self._refit(new.cpu().numpy(), map(Pilots, cells, weights, cells * 0))
-
-    def _track(self, trace: Trace) -> Track:
-        return Track(
-            *self.model.cells(trace.gain, trace.variance),
-            *self.model.cells(trace.prediction, trace.prediction_variance),
-            trace.noise,
-            trace.log_probability.exp(),
-        )
-
-    def _refit(self, items: np.ndarray, windows: Iterator[Pilots]) -> None:
-        if not len(items):
+    def _refit(self) -> Iterator[Pass]:
+        """Estimate the statistics anew, and carry the belief over or replay the history."""
+        old, schedule = self.state, self.schedule
+        found = fit(old, self.history, self.known, schedule, self.settings, self.given)
+        calm = found is None or not (found.regauged or found.coupled[0] or len(found.models) > 1)
+        self.schedule = schedule.refitted(calm)
+        if found is None:
             return
-        old = self.model
-        new = fit(items, windows, self.history, old, self.tones, self.told)
-        index = torch.as_tensor(items, device=old.rank.device)
-        rank = -(-int(old.rank.index_copy(0, index, new.rank).max()) // LANES) * LANES
-        new = new.resize(rank)
-        fields = zip(old.resize(rank), new, strict=True)
-        self.model = Model(*(whole.index_copy(0, index, part) for whole, part in fields))
-        if len(items) == len(old.rank) or rank != old.power.shape[-1]:
-            self.belief = rebase(self.belief, old, self.model)
+        self._keep(found.known)
+        self.history, model = found.history, found.models[0]
+        young = len(self.history.time) <= _YOUNG and self.given.delays is None
+        restless = old.oscillator.restless()
+        try_walks = self.settings.on.walk and not schedule.walk_rest and (young or restless.any())
+        try_walks = try_walks and len(self.history.time) > 2
+        joint_fits = old.model.joint_mode >= 0 and old.belief.joint_lead[0] > 0
+        unlike = found.regauged or len(found.models) > 1 or old.model.by_path
+        if found.kept:
+            oscillator = old.oscillator._replace(rates=found.rates)
+            self.state = old._replace(model=model, oscillator=oscillator)
+        elif young or try_walks or unlike or (found.coupled[0] and not joint_fits):
+            yield self._replay(found, bool(try_walks))
         else:
-            belief = rebase(select(self.belief, index), old.select(index), new)
-            self.belief = replace(self.belief, index, [belief])
-        moved = (old.shift != self.model.shift).nonzero()[:, 0]
-        if len(moved):
-            self.belief = replace(self.belief, moved, [*map(self._replay, moved.tolist())])
+            model = model._replace(joint_mode=old.model.joint_mode if found.coupled[0] else -1)
+            change = Rebase.between(old.model, model)
+            belief = carried(old.belief, change, model, len(old.model.basis))
+            oscillator = old.oscillator._replace(rates=found.rates)
+            self.state = old._replace(model=model, belief=belief, oscillator=oscillator)
+            self.shadow = self.shadow and self.shadow.rebased(change)
+            self.state = self.state._replace(noise=Noise.start(found.levels[1]))
 
-    def _replay(self, item: int) -> Mixture:
-        """The belief of an item that has just lost its own, from running its history again."""
-        slots = self.history.slots(item)
-        age = self.time - self.history.time[item, slots]
-        slots, age = slots[age <= _REPLAY], age[age <= _REPLAY]
-        index = torch.tensor([item], device=self.model.rank.device)
-        columns = []
-        for ring in (self.history.value, self.history.weight):
-            column = np.zeros((1, age[0], *ring.shape[2:]), ring.dtype)
-            column[0, age[0] - age] = ring[item, slots]
-            columns.append(torch.from_numpy(column).to(index.device))
-        value, weight = columns
-        return self._sweep(select(self.belief, index), self.model.select(index), value, weight)[0]
-
-
-@torch.no_grad()
-def _unfitted(channel: Tensor, value: Tensor, weight: Tensor, trace: Trace) -> Tensor:
-    """Move the estimate off the pilots by as much as it was drawn to their noise.
-
-    Learning from residuals that are too small would lower the noise, and so shrink them further.
-    """
-    pilots = weight > 0
-    taken = trace.prediction_variance / (trace.prediction_variance + trace.observation_variance)
-    leverage = (taken * trace.observation.isfinite()).sum(-1) / pilots.sum(-1).clamp_min(1)
-    stretch = (1 - leverage).clamp_min(1e-4).rsqrt()[..., None]
-    return torch.where(pilots, value - (value - channel) * stretch, channel)
-
-
-def _check_sizes(belief: Mixture, model: Model, grid: tuple[int, ...]) -> None:
-    """Refuse a damaged state, since the kernel checks no index."""
-    items, antennas, rank = belief.modes.mean.shape[:3]
-    modes = len(bank().doppler)
-    means = (items, antennas, rank, modes, ORDER)
-    shapes = [means, (*means, ORDER), (items, modes), (*grid, rank), grid, grid]
-    shapes += [(items, rank)] * 2 + [(items,)] * 3 + [(items, modes)]
-    tensors = (*belief.modes, belief.log_probability, *model)
-    if (
-        [tuple(tensor.shape) for tensor in tensors] != shapes
-        or any(tensor.dtype.to_real().itemsize != 8 for tensor in tensors)
-        or not (belief.modes.mean.is_complex() and model.basis.is_complex())
-        or rank % LANES
-        or ((model.level < 0) | (model.level >= len(LEVELS_DB))).any()
-        or ((model.rank < 0) | (model.rank > rank)).any()
-    ):
-        raise ValueError("state is damaged: its parts do not fit together")
+    def _replay(self, found: Refit, try_walks: bool) -> Pass:
+        """Go on from the likeliest replay."""
+        old = self.state
+        options = self.settings, self.given
+        best = best_replay(found, old, self.time, try_walks, *options)
+        restless = best.trace.moved.sum() > 0.2 * best.trace.has_pilots.sum()
+        if try_walks and restless and not wild(self.history, found.rates, PHASE):
+            # Offsets that have gone astray spoil the fit too, so the rival gets a fit of its own.
+            steady = steadied(old, self.history)
+            rival = fit(*steady, self.known._replace(paths=NO_PATHS), self.schedule, *options)
+            if rival is not None and not rival.kept:
+                calm = best_replay(rival, steady[0], self.time, False, *options)
+                best, found = (calm, rival) if calm.score > best.score else (best, found)
+                self._keep(found.known)
+        (self.state, trace, begin), self.history = best, found.history
+        self.state = self.state._replace(noise=Noise.start(found.levels[1]))
+        self.state.correction.quiet[:] = old.correction.quiet
+        self.history = self.history.then(trace, begin)
+        if len(found.models) > 1 and not self.state.model.by_path:
+            self.schedule = self.schedule._replace(rival_rest=_REST)
+        settled = (self.state.oscillator.walking == old.oscillator.walking).all()
+        if try_walks and settled and len(self.history.time) >= REFIT_PERIOD:
+            self.schedule = self.schedule._replace(walk_rest=_REST)
+        if self.shadow:
+            fresh = initial_filter(self.state.model, old.noise.level, self.settings, self.given)
+            self.shadow = self.shadow.restarted(fresh.belief)
+        return self._passed(begin, trace)

@@ -1,7 +1,8 @@
 """The module that users call."""
 
+import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -11,34 +12,42 @@ from torchchan.channels.fading import per_path
 from torchchan.checks import number, whole
 from torchchan.models.bank import bank
 from torchchan.ofdm.constellation import points
-from torchchan.statistics.statistics import Told
+from torchchan.statistics.given import Given
 from torchchan.trackers.imm.layout import Layout
-from torchchan.trackers.imm.passes import Cells, Passes
-from torchchan.trackers.imm.stream import STATE_FIELDS, Stream, Track
+from torchchan.trackers.imm.state import Mechanisms, Settings
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+
+if TYPE_CHECKING:
+    from torchchan.trackers.imm.results import Results
+
+# The newest format of its state. ``storage`` migrates the older one.
+_FORMAT = 2
 
 
 class IMMTracker(nn.Module):
-    """Tracks a channel on any pilot pattern, and finds its noise, delay profile and Doppler itself.
+    """Tracks a channel on any pilot pattern, and finds the channel's statistics itself.
 
-    It learns the delay profile and the noise from recent pilots, splits the channel into the
-    profile's eigenmodes, and follows each with an IMM over a bank of Doppler models. Gradients
-    flow through the filters; the learned statistics count as constants.
+    It learns the power delay profile and the noise from recent pilots, splits the channel into the
+    profile's eigenmodes, and follows them with an IMM over a bank of Doppler models. The receiver's
+    gain, phase and timing, interference and sudden changes are part of its model. Gradients flow
+    through the bank; what it has learned and decided counts as constant.
 
     Args:
         smooth: Also use later symbols of the same call. The state is as without it.
         constellation: Also learn from data cells: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"``
-            or ``"256qam"``, of unit mean energy. Empty cells among the pilots are best NaN.
+            or ``"256qam"``, of unit mean energy. The call's ``data`` says which cells those are.
         antenna_axes: How many axes before ``[symbols, subcarriers]`` are antennas. Receive
-            antennas share their statistics, data symbols and offsets. Streams, along which
+            antennas share their statistics and data symbols. Streams, along which
             ``received`` has length 1 and only ``known`` varies, are tracked each by itself.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
         align: Each symbol has its own gain, phase and timing offset, as in Wi-Fi logs. They are
-            found, taken off for tracking, and put back in the results, ``prediction`` included.
+            then expected from the start, and ``prediction`` has those of its own symbol.
         doppler: Largest shift times the symbol period, if known. Only strong evidence overrules it.
         noise_variance: E|n|² of one cell, if known.
         delays: Of the paths, if known, in samples; the span of the tones is taken as the FFT size.
         powers: Of those paths; equal shares of the measured power if None.
+        delay_range: The earliest and the latest delay in those samples, such as 0 and the cyclic
+            prefix. It settles which alias of a path is meant.
 
     Example:
         >>> out = IMMTracker()(received, known)  # [..., symbols, subcarriers]
@@ -57,6 +66,7 @@ class IMMTracker(nn.Module):
         noise_variance: float | None = None,
         delays: Sequence[float] | None = None,
         powers: Sequence[float] | None = None,
+        delay_range: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         for name, flag in (("smooth", smooth), ("align", align)):
@@ -70,11 +80,13 @@ class IMMTracker(nn.Module):
         self._points = None if constellation is None else points(constellation, torch.complex128)
         self._tones = None if tones is None else _checked_tones(tones)
         profile = (None, None) if delays is None else [p.numpy() for p in per_path(delays, powers)]
-        self._told = Told(
+        self._mechanisms = Mechanisms()
+        self._given = Given(
             None if doppler is None else number("doppler", doppler, 0),
             None if noise_variance is None else number("noise_variance", noise_variance, 0),
             profile[0],
             None if powers is None else profile[1],
+            None if delay_range is None else _checked_range(delay_range),
         )
 
     @property
@@ -88,6 +100,7 @@ class IMMTracker(nn.Module):
         known: Tensor,
         state: State | None = None,
         *,
+        data: Tensor | None = None,
         symbol_probability: Tensor | None = None,
         backend: Literal["auto", "torch"] = "auto",
     ) -> Estimate:
@@ -97,27 +110,35 @@ class IMMTracker(nn.Module):
             received: Cells that are not finite are missing, and so is a symbol of zeros.
             known: The sent symbols; broadcasts with ``received``.
             state: From the call before.
+            data: True for the cells that carry data; broadcasts with ``received``. Only those are
+                decided. Without it, any cell between the outermost pilots may be data or empty.
             symbol_probability: A decoder's belief in each point of the constellation, by its bit
                 label; broadcasts to ``[..., symbols, subcarriers, points]``.
-            backend: ``"torch"`` keeps CPU tensors off the fused kernel.
+            backend: ``"torch"`` takes the gains from the PyTorch recursion that gradients use.
         """
         # Refits depend on the data, so there is nothing to compile. As a decorator, this would
         # make every import of the package load the compiler.
         track = (
             torch.compiler.disable(self._track) if torch.compiler.is_compiling() else self._track
         )
-        return track(received, known, state, symbol_probability, backend)
+        return track(received, known, state, data, symbol_probability, backend)
 
     def _track(
         self,
         received: Tensor,
         known: Tensor,
         state: State | None,
+        data: Tensor | None,
         symbol_probability: Tensor | None,
         backend: str,
     ) -> Estimate:
         if backend not in ("auto", "torch"):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
+        # Importing numba takes a while, and importing the package should not.
+        from torchchan.trackers.imm import storage
+        from torchchan.trackers.imm.results import Inputs, shadow, track
+        from torchchan.trackers.imm.stream import Stream
+
         value, weight = pilot_cells(received, known)
         shape = value.shape
         shared = self._shared_axes(received.shape, shape)
@@ -127,25 +148,35 @@ class IMMTracker(nn.Module):
         layout = Layout([*shape[:-2], shape[-1]], shared, self._tones)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
-        cells = Cells(layout.split(value), layout.split(weight))
-        if self._points is not None:
-            cells = Cells(*cells[:2], *self._data(received, known, symbol_probability, layout))
-        elif symbol_probability is not None:
-            raise ValueError("symbol_probability needs a tracker with a constellation")
+        decided = self._data_cells(received, known, data, symbol_probability, layout)
+        inputs = Inputs(layout.split(value).cpu(), layout.split(weight).cpu(), *decided)
 
-        tracked = [part for part in cells if part is not None]
-        if state is not None:
-            tracked.append(state["mean"])
-        gradient = torch.is_grad_enabled() and any(part.requires_grad for part in tracked)
-        fused = value.is_cpu and backend == "auto" and not gradient
-        told = self._told_on(layout)
+        given, marked = self._given_on(layout), data is not None
+        settings = [self._settings(tones, marked) for tones in layout.tones]
         if state is None:
-            stream = Stream.start(cells.value, layout.tones, told, fused)
+            dtype = inputs.value.new_empty(0).numpy().dtype
+            streams = [Stream.start(layout.antennas, dtype, own, given) for own in settings]
         else:
-            stream = Stream.resume(state, value.device, layout.tones, told, fused)
-        track = Passes(stream, self.smooth, self.align, self._points).run(cells)
-        fields = {**stream.state(), **self._options(), "shared_axes": shared}
-        return _estimate(track, layout, pack_state("IMMTracker", shape, **fields))
+            streams = storage.resume(state, layout, settings, given)
+        beliefs = [] if state is None else storage.beliefs(state)
+        tracked = [value, weight, *(belief.modes.mean for belief in beliefs)]
+        if backend == "torch" or (
+            torch.is_grad_enabled() and any(t.requires_grad for t in tracked)
+        ):
+            shadow(streams, inputs, beliefs)
+        results = track(streams, inputs, self.smooth)
+        fields = {**storage.store(streams), **self._options(), "shared_axes": shared}
+        later = {**pack_state("IMMTracker", shape, **fields), "format": _FORMAT}
+        later["like"] = value.new_empty(0)
+        return _estimate(results, layout, later, value.device)
+
+    def _settings(self, tones: np.ndarray, marked: bool) -> Settings:
+        points = np.zeros(0, complex) if self._points is None else self._points.numpy()
+        reach = max(float(np.sqrt(np.mean(tones**2.0))), 1.0)
+        noise_unknown = self._given.noise_variance is None
+        return Settings(
+            tones + 0.0, reach, points, marked, self.align, noise_unknown, self._mechanisms
+        )
 
     def predict(self, state: State, steps: int) -> Estimate:
         """Forecast the ``steps`` symbols after ``state``: ``[..., steps, subcarriers]``.
@@ -156,8 +187,8 @@ class IMMTracker(nn.Module):
         steps = whole("steps", steps, 0)
         self._check(state)
         *leading, subcarriers = state["grid"]
-        dtype, device = state["history"]["value"].dtype, state["mean"].device
-        missing = torch.full((*leading, steps, subcarriers), torch.nan, dtype=dtype, device=device)
+        like = state["history"]["value"] if state["format"] == 1 else state["like"]
+        missing = like.new_full((*leading, steps, subcarriers), torch.nan)
         return self.forward(missing, missing.new_zeros(()), state)
 
     def _shared_axes(self, received: torch.Size, shape: torch.Size) -> list[int]:
@@ -180,39 +211,71 @@ class IMMTracker(nn.Module):
         return {"antenna_axes": self.antenna_axes, "align": self.align, "tones": tones}
 
     def _check(self, state: State, shape: torch.Size | None = None) -> None:
-        check_state(state, "IMMTracker", shape)
-        if missing := {"shared_axes", *self._options(), *STATE_FIELDS} - state.keys():
+        check_state(state, "IMMTracker", shape, newest=_FORMAT)
+        own = ("history", "model", "offset") if state["format"] == 1 else ("items", "like")
+        if missing := {"shared_axes", "time", *self._options(), *own} - state.keys():
             raise ValueError(f"state is damaged: it lacks {', '.join(sorted(missing))}")
         for name, value in self._options().items():
             if state[name] != value:
                 raise ValueError(f"state was made with {name}={state[name]}, not {value}")
 
-    def _told_on(self, layout: Layout) -> Told:
-        if self._told.delays is None:
-            return self._told
-        span = layout.subcarriers if self._tones is None else np.ptp(self._tones) + 1
-        return self._told._replace(delays=self._told.delays / span)
+    def _given_on(self, layout: Layout) -> Given:
+        """With the delays in cycles per tone."""
+        given = self._given
+        span = layout.subcarriers if self._tones is None else int(np.ptp(self._tones)) + 1
+        return given._replace(
+            delays=None if given.delays is None else given.delays / span,
+            delay_range=given.delay_range
+            and (given.delay_range[0] / span, given.delay_range[1] / span),
+        )
 
-    def _data(
-        self, received: Tensor, known: Tensor, probability: Tensor | None, layout: Layout
-    ) -> tuple[Tensor, Tensor | None]:
-        received, known = torch.broadcast_tensors(received, known)
-        data = (known == 0) & received.isfinite()
+    def _data_cells(
+        self,
+        received: Tensor,
+        known: Tensor,
+        data: Tensor | None,
+        probability: Tensor | None,
+        layout: Layout,
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """What the cells to decide received, and the log of a decoder's belief in their points."""
+        received, known = torch.broadcast_tensors(received.detach(), known.detach())
+        if data is not None:
+            if not isinstance(data, Tensor) or data.dtype != torch.bool:
+                raise TypeError("data must be a boolean tensor, True for the cells that carry data")
+            _check_broadcast("data", data.shape, received.shape)
+        if self._points is None:
+            if probability is not None:
+                raise ValueError("symbol_probability needs a tracker with a constellation")
+            return None, None
+        chosen = (known == 0) & received.isfinite()
+        chosen = chosen if data is None else chosen & data.to(chosen.device)
         log_prior = None
         if probability is not None:
-            assert self._points is not None
             shape = (*received.shape, len(self._points))
             if not isinstance(probability, Tensor) or not probability.is_floating_point():
                 raise TypeError("symbol_probability must be a tensor of real numbers")
-            if probability.shape[-1:] != shape[-1:] or not _broadcasts(probability.shape, shape):
-                raise ValueError(
-                    f"symbol_probability has shape {tuple(probability.shape)}, "
-                    f"which does not broadcast to {shape}"
-                )
+            _check_broadcast("symbol_probability", probability.shape, shape)
+            if probability.shape[-1:] != shape[-1:]:
+                raise ValueError(f"symbol_probability needs {shape[-1]} points on its last axis")
             if not ((probability >= 0) & probability.isfinite()).all():
                 raise ValueError("symbol_probability must be finite and at least 0")
-            log_prior = layout.split(probability.clamp_min(1e-30).log().expand(shape))[:, :, :1]
-        return layout.split(torch.where(data, received, 0)), log_prior
+            log_prior = probability.detach().clamp_min(1e-30).log().log_softmax(-1)
+            log_prior = layout.split(log_prior.expand(shape))[:, :, 0].cpu()
+        return layout.split(torch.where(chosen, received, 0)).cpu(), log_prior
+
+
+def _checked_range(delay_range: Sequence[float]) -> tuple[float, float]:
+    try:
+        first, last = (float(delay) for delay in delay_range)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"delay_range must be two numbers, (earliest, latest), got {delay_range!r}"
+        ) from None
+    if not -math.inf < first < last < math.inf:
+        raise ValueError(f"delay_range must be finite and rise, got {(first, last)}")
+    if last - first < 1e-3:
+        raise ValueError(f"delay_range is in samples, but {(first, last)} looks like seconds")
+    return first, last
 
 
 def _checked_tones(tones: Sequence[int]) -> np.ndarray:
@@ -227,15 +290,24 @@ def _checked_tones(tones: Sequence[int]) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+def _check_broadcast(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
     pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+    if len(shape) > len(target) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, which does not broadcast to {tuple(target)}"
+        )
 
 
-def _estimate(track: Track, layout: Layout, state: State) -> Estimate:
-    dopplers, order = bank().doppler.to(track.probability).sort()
-    probability = layout.per_symbol(track.probability[:, :, None, order])
-    channel, variance, prediction, prediction_variance = map(layout.join, track[:4])
+def _estimate(results: "Results", layout: Layout, state: State, device: torch.device) -> Estimate:
+    results = type(results)(*(field.to(device) for field in results))
+    dopplers, order = bank().doppler.to(results.probability).sort()
+    probability = layout.per_symbol(results.probability[:, :, None, order])
+    channel, variance, prediction, prediction_variance, noise = map(layout.join, results[:5])
+    carrier, clock = results.rates[:, :, None].unbind(-1)
+    # A drift turns each band's middle, in proportion to its distance from the carrier.
+    carrier = (
+        carrier + clock * carrier.new_tensor(layout.middles).repeat(layout.batch)[:, None, None]
+    )
     return Estimate(
         channel,
         variance,
@@ -244,5 +316,9 @@ def _estimate(track: Track, layout: Layout, state: State) -> Estimate:
         prediction_variance,
         mode_probability=probability,
         doppler=(probability @ dopplers.log()).exp(),
-        noise_variance=layout.per_symbol(track.noise),
+        noise_variance=noise.mean(-1),
+        cell_noise=noise,
+        carrier_offset=layout.per_symbol(carrier),
+        clock_offset=layout.per_symbol(clock),
+        jumped=layout.per_symbol(results.jumped[..., None].float()) > 0,
     )

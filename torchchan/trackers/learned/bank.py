@@ -8,7 +8,7 @@ from torchchan.filters.parameters import Stochastic
 from torchchan.filters.steps import abs_squared, matvec
 from torchchan.trackers.learned.base import Track
 from torchchan.trackers.learned.memory import Memory
-from torchchan.trackers.learned.pilots import Pilots
+from torchchan.trackers.learned.pilots import PackedPilots
 from torchchan.trackers.learned.prior import Dynamics
 
 # Between the errors in a value and in its rate, in a settled second-order tracker. The filters
@@ -21,7 +21,7 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     return vectors @ matrix.squeeze(-3).mT if matrix.shape[-3] == 1 else matvec(matrix, vectors)
 
 
-class Bank(nn.Module):
+class LearnedBank(nn.Module):
     """One filter for each mode, weighed by how well it predicts under a learned switching matrix.
 
     The modes exchange no state. So they are one batch for the fused kernel and its adjoint, which
@@ -50,7 +50,7 @@ class Bank(nn.Module):
     def forward(
         self,
         name: str,
-        pilots: Pilots,
+        pilots: PackedPilots,
         basis: Tensor,
         noise: Tensor,
         memory: Memory,

@@ -9,7 +9,7 @@ from torchchan.filters.steps import abs_squared
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 from torchchan.trackers.learned.memory import BLOCK, Memory
 from torchchan.trackers.learned.prior import Subspace
-from torchchan.trackers.learned.survey import Survey
+from torchchan.trackers.learned.sample_statistics import SampleStatistics
 
 _CELLS_AT_ONCE = 2**19
 
@@ -38,7 +38,7 @@ class LearnedTracker(nn.Module):
         )
 
     @torch.no_grad()
-    def start_from(self, statistics: Survey) -> None:
+    def start_from(self, statistics: SampleStatistics) -> None:
         """Set the prior, in closed form, to that of some example frames."""
         self.subspace.start_from(statistics.basis(self.subspace.rank))
 

@@ -8,12 +8,14 @@ from torchchan.filters.steps import abs_squared
 from torchchan.trackers.learned.base import LearnedTracker, Track
 from torchchan.trackers.learned.memory import Memory
 from torchchan.trackers.learned.networks import Reader, bounded, level
-from torchchan.trackers.learned.pilots import Pilots
+from torchchan.trackers.learned.pilots import PackedPilots
 
 _RIDGE = 0.02
 
 
-def _on_grid(gains: Tensor, log_variance: Tensor, basis: Tensor, pilots: Pilots) -> list[Tensor]:
+def _on_grid(
+    gains: Tensor, log_variance: Tensor, basis: Tensor, pilots: PackedPilots
+) -> list[Tensor]:
     """Gains and their log-variances ``[items, symbols, rank]``, relative to the power, as cells."""
     variance = (bounded(log_variance, 12) - 3).exp() @ abs_squared(basis).mT
     return [gains @ basis.mT * pilots.power.sqrt(), variance * pilots.power]
@@ -40,7 +42,7 @@ class KalmanNetTracker(LearnedTracker):
         nn.init.zeros_(self.head.bias)
 
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
-        pilots = Pilots.pack(value, weight, memory)
+        pilots = PackedPilots.pack(value, weight, memory)
         basis = self.subspace(value.shape[-1]).to(value)
         snapshots, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
         fitted = pilots.fitted(snapshots, basis)
@@ -104,7 +106,7 @@ class GRUTracker(LearnedTracker):
         self.reader = Reader(2 * rank + 1, hidden, 4 * rank + 2)
 
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
-        pilots = Pilots.pack(value, weight, memory)
+        pilots = PackedPilots.pack(value, weight, memory)
         basis = self.subspace(value.shape[-1]).to(value)
         snapshots, root = pilots.project(basis, _RIDGE), pilots.power.sqrt()
         # Small inputs keep the network near linear, as the best estimator is.

@@ -17,20 +17,20 @@ from torchchan.filters.steps import abs_squared
 from torchchan.trackers.imm import IMMTracker
 from torchchan.trackers.interface import Estimate, State, check_state
 from torchchan.trackers.learned.alignment import offsets
-from torchchan.trackers.learned.bank import Bank
+from torchchan.trackers.learned.bank import LearnedBank
 from torchchan.trackers.learned.base import LearnedTracker, Track
 from torchchan.trackers.learned.checkpoints import read_checkpoint, restore
 from torchchan.trackers.learned.memory import Memory
 from torchchan.trackers.learned.networks import Corrector, Gate, bounded
-from torchchan.trackers.learned.pilots import Pilots
-from torchchan.trackers.learned.survey import Survey
+from torchchan.trackers.learned.pilots import PackedPilots
+from torchchan.trackers.learned.sample_statistics import SampleStatistics
 
 # The filters' time grows with the cube of this.
 _STATES = 40
 _LEAST_NOISE = 1e-6
 
 
-def _relative(pilots: Pilots, log_noise: Tensor) -> Tensor:
+def _relative(pilots: PackedPilots, log_noise: Tensor) -> Tensor:
     """Each pilot's noise over the power, from its logarithm at weight 1."""
     return (log_noise.exp() + _LEAST_NOISE) / torch.where(pilots.present, pilots.weight, 1)
 
@@ -57,18 +57,18 @@ class NeuralKalmanTracker(LearnedTracker):
         any_width: bool = True,
     ) -> None:
         super().__init__(subcarriers, rank, any_width)
-        self.bank = Bank(1, self.subspace.rank, order)
+        self.bank = LearnedBank(1, self.subspace.rank, order)
         self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))
         self.corrector = Corrector(hidden, 3)
 
     @torch.no_grad()
-    def start_from(self, survey: Survey) -> None:
-        super().start_from(survey)
-        self.bank.dynamics.start_from(survey.motion(self.subspace.rank, 1))
-        self.log_noise.fill_(math.log(survey.noise))
+    def start_from(self, statistics: SampleStatistics) -> None:
+        super().start_from(statistics)
+        self.bank.dynamics.start_from(statistics.motion(self.subspace.rank, 1))
+        self.log_noise.fill_(math.log(statistics.noise))
 
     def _track(self, value: Tensor, weight: Tensor, memory: Memory, *given: Tensor) -> Track:
-        pilots = Pilots.pack(value, weight, memory)
+        pilots = PackedPilots.pack(value, weight, memory)
         basis, usual = self.subspace(value.shape[-1]).to(value), self.log_noise.to(weight)
         first = self.bank("first", pilots, basis, _relative(pilots, usual), memory)
         cells, symbols = self.corrector(pilots, first, basis, memory)
@@ -98,7 +98,7 @@ class NeuralHInfinityTracker(NeuralKalmanTracker):
         theta: float = 0.5,
     ) -> None:
         super().__init__(subcarriers, rank, order, hidden, any_width)
-        self.bank = Bank(1, self.subspace.rank, order, number("theta", theta, 0))
+        self.bank = LearnedBank(1, self.subspace.rank, order, number("theta", theta, 0))
 
 
 class NeuralIMMTracker(LearnedTracker):
@@ -140,7 +140,9 @@ class NeuralIMMTracker(LearnedTracker):
         self.parent = IMMTracker(antenna_axes=antenna_axes, align=align)
         rank = self.subspace.rank
         order = min(max(_STATES // rank, 2), 4) if order is None else order
-        self.bank = Bank((3 if 2 * rank <= _STATES else 1) if modes is None else modes, rank, order)
+        self.bank = LearnedBank(
+            (3 if 2 * rank <= _STATES else 1) if modes is None else modes, rank, order
+        )
         self.corrector = Corrector(hidden, 1)
         self.gate = Gate(hidden)
         if pretrained:
@@ -148,9 +150,9 @@ class NeuralIMMTracker(LearnedTracker):
                 restore(self, read_checkpoint(path), "the pretrained weights")
 
     @torch.no_grad()
-    def start_from(self, survey: Survey) -> None:
-        super().start_from(survey)
-        self.bank.dynamics.start_from(survey.motion(*reversed(self.bank.dynamics.centre.shape)))
+    def start_from(self, statistics: SampleStatistics) -> None:
+        super().start_from(statistics)
+        self.bank.dynamics.start_from(statistics.motion(*reversed(self.bank.dynamics.centre.shape)))
         self.gate.opening.fill_(1)
 
     def forward(
@@ -189,7 +191,10 @@ class NeuralIMMTracker(LearnedTracker):
                 value / factor,
                 weight * abs_squared(factor),
             )
-        pilots, basis = Pilots.pack(value, weight, memory), self.subspace(value.shape[-1]).to(value)
+        pilots, basis = (
+            PackedPilots.pack(value, weight, memory),
+            self.subspace(value.shape[-1]).to(value),
+        )
         cells, symbols = self.corrector(pilots, parent, basis, memory)
         strength = weight.sum(-1, True) / pilots.present.sum(-1, True).clamp_min(1)
         usual = usual / (pilots.power * torch.where(strength > 0, strength, 1))

@@ -7,7 +7,7 @@ from torchchan.checks import whole
 from torchchan.filters.steps import abs_squared
 from torchchan.trackers.learned.base import Track
 from torchchan.trackers.learned.memory import Memory
-from torchchan.trackers.learned.pilots import Pilots
+from torchchan.trackers.learned.pilots import PackedPilots
 
 # Keeps features of ordinary signals near the range in which a recurrent network is linear.
 LOG_UNIT = 3.0
@@ -51,7 +51,7 @@ class Corrector(nn.Module):
         nn.init.zeros_(self.cells.weight)
 
     def forward(
-        self, pilots: Pilots, first: Track, basis: Tensor, memory: Memory
+        self, pilots: PackedPilots, first: Track, basis: Tensor, memory: Memory
     ) -> tuple[Tensor, Tensor]:
         """Each pilot's log-noise, and each symbol's outputs, both ``[items, symbols, ...]``."""
         has_pilots, root = pilots.has_pilots, pilots.power.sqrt()
@@ -104,7 +104,7 @@ class Gate(nn.Module):
         self.reader = Reader(10, hidden, 2)
         self.opening = nn.Parameter(torch.zeros(()))
 
-    def forward(self, pilots: Pilots, parent: Track, learned: Track, memory: Memory) -> Track:
+    def forward(self, pilots: PackedPilots, parent: Track, learned: Track, memory: Memory) -> Track:
         has_pilots, power = pilots.has_pilots, pilots.power[..., 0]
 
         def misfit(grid: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchchan.trackers.learned.memory import Memory
 _POWER_DECAY = 0.99
 
 
-class Pilots(NamedTuple):
+class PackedPilots(NamedTuple):
     """Each symbol's pilots come first on the last axis, and padding of weight 0 after them.
 
     Attributes:
@@ -34,7 +34,7 @@ class Pilots(NamedTuple):
     age: Tensor
 
     @classmethod
-    def pack(cls, value: Tensor, weight: Tensor, memory: Memory) -> "Pilots":
+    def pack(cls, value: Tensor, weight: Tensor, memory: Memory) -> "PackedPilots":
         """From the results of ``pilot_cells``, ``[items, symbols, subcarriers]``."""
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)

@@ -10,7 +10,7 @@ from torchchan.filters.steps import hermitian, stationary_covariance
 from torchchan.models.fading import FadingModel
 from torchchan.ofdm.grid import MAX_SUBCARRIERS
 from torchchan.ofdm.modem import steering
-from torchchan.trackers.learned.survey import Motion
+from torchchan.trackers.learned.sample_statistics import Motion
 
 # Optimisers move all parameters about equally fast, and these two need smaller steps.
 _MIXING_STEP, _FREQUENCY_STEP = 0.1, 0.5

@@ -4,13 +4,11 @@ A mean is a complex block ``[6]``. A covariance is a real block ``[6, 6]``, of w
 triangle counts. The structure makes these steps a fifth of the work of the general ones.
 """
 
-import math
-
 import numpy as np
 
 from torchchan.kernels.blocks import Block
 from torchchan.kernels.compiling import inlined
-from torchchan.kernels.lanes import Lanes, conj, finite, fma, real, where
+from torchchan.kernels.lanes import Lanes, finite, fma, where
 from torchchan.models.bank import ORDER
 
 _LAST = ORDER - 1
@@ -53,7 +51,7 @@ def predict(mean: Block, covariance: Block, model: Block, turn: Lanes) -> None:
 
 @inlined
 def observe(mean: Block, covariance: Block, value: Lanes, noise: Lanes) -> None:
-    """Update with a look at the first state. Lanes whose ``value`` is not finite stay."""
+    """Update with an observation of the first state. Lanes whose ``value`` is not finite stay."""
     present = finite(value)
     inverse = where(present, 1.0 / (covariance[0, 0] + noise), 0.0)
     innovation = where(present, value - mean[0], 0.0)
@@ -64,44 +62,40 @@ def observe(mean: Block, covariance: Block, value: Lanes, noise: Lanes) -> None:
         for j in range(i, ORDER):
             covariance[i, j] = fma(covariance[0, j], -gain, covariance[i, j])
     mean[0] = fma(innovation, covariance[0, 0] * inverse, mean[0])
-    # As a product, the first row cannot cancel however exact the look is.
+    # As a product, the first row cannot cancel however exact the observation is.
     kept = where(present, noise * inverse, 1.0)
     for j in range(ORDER):
         covariance[0, j] *= kept
 
 
 @inlined
-def mix(means: Block, covariances: Block, origins: np.ndarray, spare: Block, below: Block) -> None:
-    """Mix each of the modes ``[modes, ...]`` with its neighbours, in place.
-
-    ``origins[mode]`` has the weights of the mode below, the mode itself and the mode above.
-    ``spare`` is a complex scratch block ``[3, 6]``, and ``below`` a real one ``[6, 6]``.
-    """
-    mean_below, down, up = spare[0], spare[1], spare[2]
+def inflate(covariance: Block, stationary: Block, share: Lanes) -> None:
+    """Add a share of the stationary covariance."""
     for i in range(ORDER):
-        mean_below[i] = 0.0
         for j in range(i, ORDER):
-            below[i, j] = 0.0
-    for mode in range(len(origins)):
-        lower, own, upper = origins[mode, 0], origins[mode, 1], origins[mode, 2]
-        mean, covariance = means[mode], covariances[mode]
-        next_mode = min(mode + 1, len(origins) - 1)
-        mean_above, above = means[next_mode], covariances[next_mode]
-        # Merged two at a time, the spread of three means is two squares.
-        share = lower / (lower + own)
-        down_size, up_size = math.sqrt(own * share), math.sqrt((lower + own) * upper)
-        for i in range(ORDER):
-            step = mean_below[i] - mean[i]
-            pair = fma(step, share, mean[i])
-            rest = mean_above[i] - pair
-            mean_below[i], down[i], up[i] = mean[i], step * down_size, rest * up_size
-            mean[i] = fma(rest, upper, pair)
-        for i in range(ORDER):
-            for j in range(i, ORDER):
-                total = real(fma(down[i], conj(down[j]), up[i] * conj(up[j])))
-                total = fma(below[i, j], lower, fma(above[i, j], upper, total))
-                below[i, j] = covariance[i, j]
-                covariance[i, j] = fma(covariance[i, j], own, total)
+            covariance[i, j] = fma(stationary[i, j], share, covariance[i, j])
+
+
+@inlined
+def take_over(
+    mean: Block,
+    covariance: Block,
+    source: tuple[Block, Block],
+    stationary: Block,
+    powers: Lanes,
+    speed: np.ndarray,
+) -> None:
+    """Start a mode from the ``source`` mode's mean and covariance.
+
+    The channel keeps its value and goes on at another speed: ``speed[d]`` scales the d-th
+    difference. ``speed[6]`` is the share of their stationary covariance that the differences gain.
+    """
+    for i in range(ORDER):
+        mean[i] = source[0][i] * speed[i]
+        for j in range(i, ORDER):
+            covariance[i, j] = source[1][i, j] * (speed[i] * speed[j])
+            if i:
+                covariance[i, j] = fma(stationary[i, j], powers * speed[ORDER], covariance[i, j])
 
 
 @inlined

@@ -1,276 +1,515 @@
-"""The time loop of ``sweep``, compiled, and the way from tensors to it."""
+"""The causal pass over one channel under one model, compiled. For each symbol it
+
+1. predicts the offsets and the gains,
+2. turns data cells into soft pilots, if it makes decisions,
+3. measures the oscillator's move,
+4. explains any misfit as bursts of noise or as a change of the gains,
+5. updates the bank, and the joint filter if there is one, and
+6. looks for a part of the channel that the basis lacks.
+"""
 
 import math
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchchan.filters import Gaussian, Mixture
-from torchchan.kernels.adjacent import read
-from torchchan.kernels.blocks import (
-    Block,
-    complex_block,
-    new_pool,
-    real_block,
-    release,
-    vectors,
-)
+from torchchan.kernels.blocks import new_pool, release
 from torchchan.kernels.compiling import kernel, lane_function, launch
-from torchchan.kernels.lanes import Lanes
-from torchchan.kernels.transfer import Series, load, store
-from torchchan.models.bank import ORDER, bank
-from torchchan.trackers.imm.kernels.differences import mirror
-from torchchan.trackers.imm.kernels.joint import Joint, gather, observe_gains, symbol_noise
-from torchchan.trackers.imm.kernels.modes import (
-    add_evidence,
-    condition_modes,
-    merge_values,
-    mix_modes,
-    new_scratch,
-    predict_modes,
+from torchchan.kernels.vectors import scaled, squared
+from torchchan.models.bank import ORDER
+from torchchan.statistics.given import LEAST_NOISE
+from torchchan.trackers.imm.kernels.correction import Residual, correct
+from torchchan.trackers.imm.kernels.decisions import Decisions, add_decisions
+from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, follow_level
+from torchchan.trackers.imm.kernels.equations import (
+    Equations,
+    Prior,
+    expect,
+    gather,
+    observe_gains,
+    solve,
+    to_cells,
 )
-from torchchan.trackers.imm.model import LANES, Model, blank
-from torchchan.trackers.imm.sweep import JUMP, RESTART_EVIDENCE, Trace
+from torchchan.trackers.imm.kernels.joint import inflate_joint, predict_joint, update_joint
+from torchchan.trackers.imm.kernels.modes import (
+    INFLATION_PRICE,
+    Rows,
+    load_modes,
+    predict_modes,
+    store_modes,
+    tables,
+    update_modes,
+)
+from torchchan.trackers.imm.kernels.oscillator import (
+    Moves,
+    Symbol,
+    Verdict,
+    decide_offsets,
+    measure_offsets,
+    set_factor,
+    take_off,
+    unforeseen,
+)
+from torchchan.trackers.imm.state import (
+    GAIN,
+    PHASE,
+    TIMING,
+    Cells,
+    FilterState,
+    Model,
+    Oscillator,
+    Settings,
+    Trace,
+)
+
+# A signal that vanishes is taken to be missing for this many symbols, and then to be gone. The
+# second is the chance, meanwhile, that it is gone, if it has never come back before.
+_DROPOUT_SYMBOLS, _DROPOUT_LASTS = 3, 0.01
+# The joint filter's lead over the bank fades by this factor at each pilot symbol, and is bounded.
+_LEAD_MEMORY, _MOST_LEAD = 0.98, 40.0
+# The fit is out of date when a correction gains this many nats after as many quiet pilot symbols.
+_OUTDATED, _QUIET = 4.0, 24
 
 
-def sweep(
-    belief: Mixture, model: Model, value: Tensor, weight: Tensor, commit: bool
-) -> tuple[Mixture, Trace]:
-    """Like ``sweep.sweep``. Without ``commit``, it returns the belief that it was given."""
-    items, symbols, antennas, _ = value.shape
-    rank, modes = model.power.shape[-1], belief.log_probability.shape[-1]
-    shape = (items, symbols, antennas, rank)
-    trace = (
-        *(np.zeros(shape, kind) for kind in (complex, float, complex, float)),
-        np.full(shape, np.nan, complex),
-        np.ones(shape),
-        np.empty(shape[:3]),
-        np.empty((items, symbols, modes)),
-        np.zeros((items, symbols, modes), bool),
+class _Scratch(NamedTuple):
+    """Scratch space, and the joint filter's tables.
+
+    Attributes:
+        mean: The gains in use, ``[antennas, rank]``.
+        covariance: Theirs, ``[antennas, rank, rank]``.
+        nominal: The noise without bursts, ``[antennas, tones]``.
+        excess: The pilots' noise over that, ``[antennas, tones]``.
+        summary: The price of the bursts and the pilots' share of freedom, ``[antennas, 2]``.
+        factor: ``[tones]``.
+        dynamics: The joint mode's, ``[rank, 7]``.
+        stationary: Its covariance, ``[rank, 6, 6]``.
+    """
+
+    eq: Equations
+    moves: Moves
+    bursts: Bursts
+    residual: Residual
+    mean: np.ndarray
+    covariance: np.ndarray
+    nominal: np.ndarray
+    excess: np.ndarray
+    summary: np.ndarray
+    factor: np.ndarray
+    dynamics: np.ndarray
+    stationary: np.ndarray
+
+
+def filter_pass(
+    state: FilterState, cells: Cells, settings: Settings, due: int = 0
+) -> tuple[Trace, bool]:
+    """Take in ``cells``, and change ``state`` in place.
+
+    With ``due``, the pass ends after that many pilot symbols, or when the fit is out of date.
+
+    Returns:
+        The trace of the symbols taken in, and whether the fit is out of date.
+    """
+    model, (symbols, antennas, tones) = state.model, cells.value.shape
+    rank = len(model.basis)
+    dynamics, stationary = (table[model.level[:rank], model.joint_mode, 0] for table in tables())
+    dynamics[:, ORDER] *= model.power[:rank]
+    work = _Scratch._make(
+        [
+            Equations.blank(rank, tones),
+            Moves.blank(antennas, rank, tones),
+            Bursts.blank(tones),
+            Residual.blank(tones),
+            np.zeros((antennas, rank), complex),
+            np.zeros((antennas, rank, rank), complex),
+            *np.ones((2, antennas, tones)),
+            np.zeros((antennas, 2)),
+            np.zeros(tones, complex),
+            dynamics,
+            (stationary * model.power[:rank, None]).reshape(rank, ORDER, ORDER),
+        ]
     )
-    later = belief
-    if commit:
-        # Gains past an item's rank stay 0.
-        blanks = Gaussian(*(blank(part.shape, part) for part in belief.modes))
-        later = Mixture(blanks, torch.empty_like(belief.log_probability))
-    fitted = Model(*(field.contiguous().numpy() for field in model))  # type: ignore[arg-type]
-    launch(
-        _sweep_items,
-        items,
-        # Understated, since PyTorch's threads still spin from the steps around a short sweep.
-        50 * modes * symbols * antennas * rank // LANES,
-        value.detach().contiguous().numpy(),
-        weight.detach().contiguous().numpy(),
-        fitted,
-        tuple(Series(table, model.level.flatten().numpy()) for table in _tables()),
-        bank().switching.numpy(),
-        _series(belief),
-        _series(later),
-        trace,
-        commit,
-    )
-    return later, Trace(*map(torch.from_numpy, trace))
-
-
-def _series(belief: Mixture) -> tuple[Series, Series, np.ndarray]:
-    """The means and covariances with a row for each gain, and the log-probabilities."""
-    mean, covariance, log_probability = (
-        part.detach().contiguous().numpy() for part in (*belief.modes, belief.log_probability)
-    )
-    rows = np.arange(math.prod(mean.shape[:3]))
-    shape = len(rows), 1, mean.shape[3], -1
-    means, covariances = mean.view(float).reshape(shape), covariance.reshape(shape)
-    return Series(means, rows), Series(covariances, rows), log_probability
-
-
-@cache
-def _tables() -> tuple[np.ndarray, ...]:
-    """The model as ``differences.predict`` takes it, and the prior: ``[levels, modes, 1, n]``."""
-    transition, noise, stationary = bank().models
-    tables = torch.cat([transition[..., -1, :], noise[..., -1, -1:]], -1), stationary.flatten(2)
-    return tuple(table[:, :, None].contiguous().numpy() for table in tables)
-
-
-@lane_function
-def _forget(
-    mean: Block, covariance: Block, stationary: Series, row: int, mode: int, power: Lanes
-) -> None:
-    """Put one mode of the gains from ``row`` on back to its prior."""
-    load(vectors(covariance), stationary, row, mode, mode + 1)
-    for i in range(ORDER):
-        mean[i] = 0.0
-        for j in range(i, ORDER):
-            covariance[i, j] *= power
-
-
-@lane_function
-def _untracked(observation: np.ndarray, noise: np.ndarray, power: np.ndarray) -> float:
-    """The log-likelihood of ``[antennas, rank]`` under the prior alone."""
-    evidence = 0.0
-    for antenna in range(len(observation)):
-        for i in range(len(power)):
-            y, total = observation[antenna, i], noise[antenna, i] + power[i]
-            if y == y:
-                evidence -= math.log(total) + (y.real * y.real + y.imag * y.imag) / total
-    return evidence
-
-
-@lane_function
-def _normalise(weight: np.ndarray, probability: np.ndarray, log_probability: np.ndarray) -> None:
-    """Set the last two arguments from log-weights. No probability is 0, as ``_switch`` divides."""
-    largest, total = -math.inf, 0.0
-    for mode in range(len(weight)):
-        largest = max(largest, weight[mode])
-    for mode in range(len(weight)):
-        probability[mode] = math.exp(max(weight[mode] - largest, -690.0))
-        total += probability[mode]
-    log_total = math.log(total)
-    for mode in range(len(weight)):
-        probability[mode] /= total
-        log_probability[mode] = weight[mode] - largest - log_total
-
-
-@lane_function
-def _switch(
-    probability: np.ndarray, switching: np.ndarray, prior: np.ndarray, origins: np.ndarray
-) -> None:
-    """Advance the mode probabilities, and set the ``origins`` that ``mix_modes`` takes."""
-    modes = len(probability)
-    for mode in range(modes):
-        for place in range(3):
-            source = mode + place - 1
-            inside = 0 <= source < modes
-            origins[mode, place] = probability[source] * switching[source, mode] if inside else 0.0
-    for mode in range(modes):
-        total = origins[mode, 0] + origins[mode, 1] + origins[mode, 2]
-        for place in range(3):
-            origins[mode, place] /= total
-        probability[mode] = (1 - JUMP) * total + JUMP * prior[mode]
+    decisions = Decisions.blank(settings.points, settings.marked, antennas, tones)
+    trace = Trace.blank(symbols, antennas, model)
+    arguments = state, cells, settings, trace, Rows.of(model, state.belief), work, decisions, due
+    ((end, outdated),) = launch(_filter_pass, 1, 1, *arguments)
+    return (trace if end == symbols else trace.during(0, end)), outdated
 
 
 @kernel
-def _sweep_items(
-    first_item: int,
-    end_item: int,
-    value: np.ndarray,
-    weight: np.ndarray,
-    model: Model,
-    tables: tuple[Series, ...],
-    switching: np.ndarray,
-    before: tuple[Series, Series, np.ndarray],
-    after: tuple[Series, Series, np.ndarray],
-    trace: tuple[np.ndarray, ...],
-    commit: bool,
-) -> None:
-    predictions, prediction_variances, gains, variances, observations, doubts = trace[:6]
-    noises, out_probabilities, restarts = trace[6:]
-    _, symbols, antennas, _ = value.shape
-    padded, modes = model.power.shape[1], len(switching)
-    pool, most = new_pool(switching), padded // LANES
-    means = complex_block(pool, (antennas, most, modes, ORDER))
-    covariances = real_block(pool, (antennas, most, modes, ORDER, ORDER))
-    models = real_block(pool, (most, modes, ORDER + 1))
-    scratch = new_scratch(pool, modes)
-    joint = Joint(
-        np.empty((antennas, padded, padded), np.complex128),
-        np.empty((antennas, padded), np.complex128),
-        np.empty(antennas, np.bool_),
-        np.empty((padded, padded), np.complex128),
-        np.empty(padded, np.complex128),
-        np.empty(padded),
-        np.empty(padded),
-        np.zeros(padded, np.complex128),
-    )
-    probability, log_probability, evidence = np.empty(modes), np.empty(modes), np.empty(modes)
-    origins = np.empty((modes, 3))
-    once = np.intp(0), np.intp(1)
+def _filter_pass(
+    _begin: int,
+    _end: int,
+    state: FilterState,
+    cells: Cells,
+    settings: Settings,
+    trace: Trace,
+    rows: Rows,
+    work: _Scratch,
+    decisions: Decisions,
+    due: int,
+) -> tuple[int, bool]:
+    model, belief, oscillator, _, correction = state
+    symbols, antennas, _ = cells.value.shape
+    pool, on, rank = new_pool(model.prior), settings.on, len(model.basis)
+    modes = load_modes(pool, rows, model, antennas)
+    t, taken, outdated = np.intp(0), 0, False
+    while t < symbols and not (due and (taken == due or outdated)):
+        _advance(state, cells, trace, t, work)
+        predict_modes(modes, rows, belief, trace, t)
+        for a in range(antennas if model.joint_mode >= 0 else 0):
+            predict_joint(
+                belief.joint_mean[a], belief.joint_covariance[a], work.dynamics, model.shift
+            )
+        trace.joint[t] = model.joint_mode >= 0 and belief.joint_lead[0] > -3
+        _predict_cells(state, settings, trace, t, work)
 
-    for item in range(first_item, end_item):
-        rank, usual, prior = model.rank[item], model.noise[item], model.prior[item]
-        basis, pattern, powers = model.basis[item], model.weight[item], model.power[item]
-        groups, shift = (rank + LANES - 1) // LANES, model.shift[item]
-        for lane in range(LANES):
-            joint.move[lane] = complex(math.cos(shift), math.sin(shift))
-        turn = read(joint.move, 0)
-        for mode in range(modes):
-            log_probability[mode] = before[2][item, mode]
-            probability[mode] = math.exp(log_probability[mode])
-        for group in range(groups):
-            first = group * LANES
-            load(vectors(models[group]), tables[0], item * padded + first, once[0], modes)
-            for mode in range(modes):
-                models[group, mode, ORDER] *= read(powers, first)
-            for a in range(antennas):
-                row = (item * antennas + a) * padded + first
-                load(vectors(means[a, group]), before[0], row, *once)
-                load(vectors(covariances[a, group]), before[1], row, *once)
-
-        for t in range(symbols):
-            seen, doubt, heard = observations[item, t], doubts[item, t], False
-            evidence[:] = 0.0
-            for a in range(antennas):
-                predict_modes(means[a], covariances[a], models, groups, turn)
-                gain, variance = predictions[item, t, a], prediction_variances[item, t, a]
-                merge_values(means[a], covariances[a], groups, probability, gain, variance, scratch)
-                cells, weights, noise = value[item, t, a], weight[item, t, a], usual
-                pilots = gather(joint, a, rank, basis, pattern, cells, weights)
-                if pilots:
-                    noise = symbol_noise(
-                        joint, a, rank, pilots, usual, basis, powers, cells, weights
-                    )
-                    observe_gains(joint, a, rank, noise, gain, variance, seen[a], doubt[a])
-                    add_evidence(means[a], covariances[a], groups, seen[a], doubt[a], evidence)
-                noises[item, t, a], heard = noise, heard or pilots > 0
-            if not heard:
-                for a in range(antennas):
-                    for i in range(padded):
-                        gains[item, t, a, i] = predictions[item, t, a, i]
-                        variances[item, t, a, i] = prediction_variances[item, t, a, i]
-                for mode in range(modes):
-                    out_probabilities[item, t, mode] = log_probability[mode]
-                continue
-
-            hopeless, best = _untracked(seen, doubt, powers) - RESTART_EVIDENCE, -math.inf
-            for mode in range(modes):
-                best = max(best, evidence[mode] + log_probability[mode])
-            restart = best < hopeless
-            for mode in range(modes):
-                restarts[item, t, mode] = restart or evidence[mode] < hopeless
-                for group in range(groups if restarts[item, t, mode] else 0):
-                    row, size = item * padded + group * LANES, read(powers, group * LANES)
-                    for a in range(antennas):
-                        x, P = means[a, group, mode], covariances[a, group, mode]
-                        _forget(x, P, tables[1], row, mode, size)
-            if restart:
-                evidence[:] = 0.0
-                for a in range(antennas):
-                    noise = noises[item, t, a]
-                    observe_gains(joint, a, rank, noise, joint.zeros, powers, seen[a], doubt[a])
-                    add_evidence(means[a], covariances[a], groups, seen[a], doubt[a], evidence)
-            for mode in range(modes):
-                evidence[mode] += math.log(prior[mode]) if restart else log_probability[mode]
-            _normalise(evidence, probability, out_probabilities[item, t])
-
-            for a in range(antennas):
-                condition_modes(means[a], covariances[a], groups, seen[a], doubt[a])
-                gain, variance = gains[item, t, a], variances[item, t, a]
-                merge_values(means[a], covariances[a], groups, probability, gain, variance, scratch)
-            _switch(probability, switching, prior, origins)
-            for mode in range(modes):
-                log_probability[mode] = math.log(probability[mode])
-            for a in range(antennas):
-                mix_modes(means[a], covariances[a], groups, origins, scratch)
-
-        if commit:
-            for mode in range(modes):
-                after[2][item, mode] = log_probability[mode]
-            for a in range(antennas):
-                for group in range(groups):
-                    for mode in range(modes):
-                        mirror(covariances[a, group, mode])
-                    row = (item * antennas + a) * padded + group * LANES
-                    store(vectors(means[a, group]), after[0], row, *once)
-                    store(vectors(covariances[a, group]), after[1], row, *once)
+        if len(cells.data):
+            _estimate_from_pilots(state, settings, trace, t, work)
+            add_decisions(decisions, cells, trace, t, model.weight, rank)
+        trace.has_pilots[t] = _arrived(state, settings, trace, t, work)
+        if trace.has_pilots[t]:
+            _move_oscillator(state, settings, trace, t, work)
+            _observe(state, settings, trace, t, work)
+            update_modes(modes, rows, model, belief, trace, t, on.mixing)
+            gained = _finish(state, settings, trace, t, work)
+            taken += 1
+            if oscillator.dropout[0] == 0:
+                _restore_offsets(oscillator, trace, t)
+            outdated = gained > _OUTDATED and correction.quiet[0] >= _QUIET
+            correction.quiet[0] = 0 if gained > _OUTDATED else correction.quiet[0] + 1
+        else:
+            gone = _DROPOUT_LASTS / (1 + oscillator.dropout[1]) ** 3
+            _keep_prediction(trace, t, gone * (oscillator.dropout[0] >= 0))
+        t += 1
+    store_modes(modes, rows)
     release(pool)
+    return int(t), outdated
+
+
+@lane_function
+def _advance(state: FilterState, cells: Cells, trace: Trace, t: int, work: _Scratch) -> None:
+    """Move the oscillator on, and start the symbol's trace."""
+    oscillator = state.oscillator
+    oscillator.idle[0] += 1
+    oscillator.dropout[0] += oscillator.dropout[0] >= 0
+    for a in range(len(oscillator.offsets)):
+        for offset in range(3):
+            oscillator.offsets[a, offset] += oscillator.rates[offset]
+            trace.offsets[t, a, offset] = oscillator.offsets[a, offset]
+            trace.predicted_offsets[t, a, offset] = oscillator.offsets[a, offset]
+        trace.corrected[t, a] = state.correction.growth[a] > 0
+        for k in range(cells.value.shape[2]):
+            trace.value[t, a, k], trace.weight[t, a, k] = (
+                cells.value[t, a, k],
+                cells.weight[t, a, k],
+            )
+            work.nominal[a, k] = state.noise.level[a] * state.model.noise_shape[k]
+            trace.cell_noise[t, a, k] = work.nominal[a, k]
+
+
+@lane_function
+def _use_gains(
+    state: FilterState, trace: Trace, t: int, work: _Scratch, a: int, joint: bool
+) -> Prior:
+    """Put the joint filter's or the bank's latest gains into ``work``."""
+    for i in range(work.mean.shape[1]):
+        if joint:
+            work.mean[a, i] = state.belief.joint_mean[a, i]
+            for j in range(i + 1):
+                work.covariance[a, i, j] = state.belief.joint_covariance[a, i, j]
+        else:
+            work.mean[a, i] = trace.gain[t, a, i]
+            work.covariance[a, i, i] = trace.gain_variance[t, a, i]
+    return Prior(work.mean[a], work.covariance[a], joint, state.model.power)
+
+
+@lane_function
+def _put_back(
+    state: FilterState,
+    settings: Settings,
+    work: _Scratch,
+    a: int,
+    offsets: np.ndarray,
+    doubt: np.ndarray,
+    age: float,
+    channel: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    """Add the correction, ``age`` pilot gaps old, and the offsets, whose variance is ``doubt``."""
+    correction, tones, power = state.correction, settings.tones, math.exp(2 * offsets[GAIN])
+    set_factor(offsets, tones, work.factor, len(tones))
+    for k in range(len(tones)):
+        value = channel[k] + correction.mean[a, k]
+        spread = max(variance[k], 0.0) + state.model.residue[k] + correction.variance[a, k]
+        spread += min(correction.growth[a] * age, 2 * squared(correction.mean[a, k]))
+        moved = doubt[GAIN] + doubt[PHASE] + doubt[TIMING] * (tones[k] / settings.reach) ** 2
+        channel[k] = value * work.factor[k]
+        variance[k] = (spread + squared(value) * min(moved, 2.0)) * power
+
+
+@lane_function
+def _predict_cells(
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+) -> None:
+    model, oscillator, doubt = state.model, state.oscillator, work.moves.step
+    for offset in range(3):
+        doubt[offset] = trace.doubt[t, :, offset] = unforeseen(oscillator, offset, model.gap)
+    for a in range(len(work.mean)):
+        gains = _use_gains(state, trace, t, work, a, trace.joint[t])
+        cells, age = (trace.prediction[t, a], trace.prediction_variance[t, a]), oscillator.idle[0]
+        to_cells(model.basis, gains, *cells, work.factor)
+        _put_back(state, settings, work, a, oscillator.offsets[a], doubt, age / model.gap, *cells)
+
+
+@lane_function
+def _restore_offsets(oscillator: Oscillator, trace: Trace, t: int) -> None:
+    """One faint symbol is not yet a faint channel."""
+    for a in range(len(oscillator.offsets)):
+        for offset in range(3):
+            oscillator.offsets[a, offset] = trace.predicted_offsets[t, a, offset]
+
+
+@lane_function
+def _keep_prediction(trace: Trace, t: int, gone: float) -> None:
+    """Make it the estimate; ``gone`` is the chance that the channel is 0."""
+    for a in range(trace.channel.shape[1]):
+        for k in range(trace.channel.shape[2]):
+            value = trace.prediction[t, a, k]
+            trace.channel[t, a, k] = trace.unfitted[t, a, k] = value
+            trace.variance[t, a, k] = trace.prediction_variance[t, a, k] + gone * squared(value)
+
+
+@lane_function
+def _arrived(state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch) -> bool:
+    """Whether the symbol has pilots, and a signal that has not just dropped out."""
+    pilots, energy, expected, doubt, match = 0, 0.0, 0.0, 0.0, 0.0
+    for a in range(len(work.mean)):
+        product, own, own_expected, count = 0j, 0.0, 0.0, 0
+        for k in range(len(settings.tones)):
+            if trace.weight[t, a, k] > 0:
+                precision, value = trace.weight[t, a, k] / work.nominal[a, k], trace.value[t, a, k]
+                count, own = count + 1, own + precision * squared(value)
+                own_expected += precision * squared(trace.prediction[t, a, k])
+                doubt += precision * trace.prediction_variance[t, a, k]
+                product += scaled(value * trace.prediction[t, a, k].conjugate(), precision)
+        pilots, energy, expected = pilots + count, energy + own, expected + own_expected
+        match = max(match, squared(product) / (own * own_expected + 1e-300) * max(count, 11))
+    if not pilots:
+        return False
+    dropout, low = state.oscillator.dropout, min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
+    if not (settings.on.dropouts and energy < low and expected > 40 + 2 * doubt):
+        dropout[0], dropout[1] = -1, dropout[1] + (dropout[0] >= 0)
+    elif match < 8 and dropout[0] < _DROPOUT_SYMBOLS:
+        dropout[0] = max(dropout[0], 0)
+        return False
+    else:
+        dropout[0] = 0 if dropout[0] < 0 else -1
+    # The noise cannot be more than all that was received.
+    if settings.learn_noise and 0 < energy < 0.1 * (pilots - 3):
+        for a in range(len(work.mean)):
+            state.noise.level[a] *= energy / pilots
+            for k in range(len(settings.tones)):
+                work.nominal[a, k] *= energy / pilots
+    return True
+
+
+@lane_function
+def _pose(
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch, a: int
+) -> bool:
+    """Gather an antenna's pilots and predict them, if it has any."""
+    if not gather(work.eq, state.model.basis, settings.tones, trace.weight[t, a]):
+        return False
+    expect(work.eq, _use_gains(state, trace, t, work, a, trace.joint[t]))
+    return True
+
+
+@lane_function
+def _find_offsets(
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+) -> Verdict:
+    """Set the offsets in ``work.moves``, and change no state."""
+    moves, oscillator, on = work.moves, state.oscillator, settings.on
+    moves.measured[:], moves.variance[:], moves.coupling[:] = 0.0, 1e30, 0.0
+    moves.lead[:] = 0.0
+    # The strongest antenna goes first, and the others start from its move.
+    antennas, first, strongest = len(work.mean), 0, 0.0
+    for a in range(antennas if antennas > 1 else 0):
+        strength = 0.0
+        for k in range(len(settings.tones)):
+            strength += (
+                trace.weight[t, a, k] * squared(trace.prediction[t, a, k]) / work.nominal[a, k]
+            )
+        if strength > strongest:
+            first, strongest = a, strength
+    for turn in range(antennas if on.oscillator else 0):
+        a = (first + turn) % antennas
+        if _pose(state, settings, trace, t, work, a):
+            prior = Prior(work.mean[a], work.covariance[a], trace.joint[t], state.model.power)
+            symbol = Symbol(trace.value[t, a], trace.weight[t, a], work.nominal[a])
+            given = symbol, prior, oscillator, a, turn == 0, settings
+            measure_offsets(work.eq, moves, work.bursts, *given)
+    return decide_offsets(oscillator, moves, settings.reach, settings.align)
+
+
+@lane_function
+def _move_oscillator(
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+) -> None:
+    oscillator, moves = state.oscillator, work.moves
+    trace.moved[t], trace.jumped[t], price = _find_offsets(state, settings, trace, t, work)
+    trace.evidence[t] -= price
+    for offset in range(3):
+        for a in range(len(work.mean)):
+            oscillator.offsets[a, offset] = trace.offsets[t, a, offset] = moves.offsets[a, offset]
+            trace.doubt[t, a, offset] = moves.doubt[a, offset]
+        for scope in range(2):
+            oscillator.jump_rate[scope, offset] = moves.jump_rate[scope, offset]
+            for rung in range(moves.walk.shape[2]):
+                oscillator.walk[scope, offset, rung] = moves.walk[scope, offset, rung]
+    # With ``align``, the prediction has its own symbol's offsets.
+    for a in range(len(work.mean) if settings.align else 0):
+        gains = Prior(work.mean[a], work.covariance[a], trace.joint[t], state.model.power)
+        cells, age = (trace.prediction[t, a], trace.prediction_variance[t, a]), oscillator.idle[0]
+        to_cells(state.model.basis, gains, *cells, work.factor)
+        given = moves.offsets[a], moves.doubt[a], age / state.model.gap
+        _put_back(state, settings, work, a, *given, *cells)
+        for offset in range(3):
+            trace.predicted_offsets[t, a, offset] = moves.offsets[a, offset]
+    oscillator.idle[0] = 0
+
+
+@lane_function
+def _estimate_from_pilots(
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+) -> None:
+    """Trace the estimate that decisions start from, and change no state."""
+    eq, moves = work.eq, work.moves
+    _keep_prediction(trace, t, 0.0)
+    _find_offsets(state, settings, trace, t, work)
+    for a in range(len(work.mean)):
+        if _pose(state, settings, trace, t, work, a):
+            gains = Prior(work.mean[a], work.covariance[a], trace.joint[t], state.model.power)
+            symbol = Symbol(trace.value[t, a], trace.weight[t, a], work.nominal[a])
+            take_off(eq, symbol, moves.offsets[a])
+            explain(eq, work.bursts, gains, settings.on)
+            for i in range(len(eq.move)):
+                gains.mean[i] += eq.move[i]
+                gains.covariance[i, i] = eq.variance[i]
+            gains = Prior(gains.mean, gains.covariance, False, gains.power)
+            cells = trace.channel[t, a], trace.variance[t, a]
+            to_cells(state.model.basis, gains, *cells, work.factor)
+            _put_back(state, settings, work, a, moves.offsets[a], moves.doubt[a], 1.0, *cells)
+            _spread_bursts(work, a)
+            for k in range(len(settings.tones)):
+                trace.cell_noise[t, a, k] = work.nominal[a, k] * work.excess[a, k]
+
+
+@lane_function
+def _spread_bursts(work: _Scratch, a: int) -> None:
+    """Give each tone the excess noise of the nearest explained pilot."""
+    column, pilots, pilot = work.eq.column, work.eq.now[0].pilots, 0
+    for k in range(work.excess.shape[1]):
+        pilot += pilot + 1 < pilots and column[pilot + 1] - k < k - column[pilot]
+        work.excess[a, k] = work.bursts.best[pilot]
+
+
+@lane_function
+def _observe(state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch) -> None:
+    """Explain each antenna's pilots, update the joint filter, and trace the bank's observations."""
+    model, belief, eq, lead = state.model, state.belief, work.eq, 0.0
+    for a in range(len(work.mean)):
+        work.excess[a], work.summary[a] = 1.0, 0.0
+        if not _pose(state, settings, trace, t, work, a):
+            continue
+        symbol = Symbol(trace.value[t, a], trace.weight[t, a], work.nominal[a])
+        take_off(eq, symbol, state.oscillator.offsets[a])
+        prior = Prior(work.mean[a], work.covariance[a], trace.joint[t], model.power)
+        evidence, inflation, price = explain(eq, work.bursts, prior, settings.on)
+        _spread_bursts(work, a)
+        trace.inflation[t, a] = inflation
+        work.summary[a, 0], work.summary[a, 1] = price, eq.now[0].freedom / eq.now[0].pilots
+        strength = 0.0
+        for k in range(eq.now[0].pilots):
+            column = eq.column[k]
+            evidence += math.log(symbol.weight[column] / symbol.noise[column])
+            strength += symbol.weight[column] * squared(trace.prediction[t, a, column])
+        trace.evidence[t] += evidence
+        if settings.learn_noise and not trace.corrected[t, a]:
+            follow_level(state.noise, a, eq, work.bursts, LEAST_NOISE * strength / eq.now[0].pilots)
+
+        if model.joint_mode >= 0:
+            prior = _use_gains(state, trace, t, work, a, True)
+            expect(eq, prior)
+            changed = solve(eq, prior, inflation) - INFLATION_PRICE if inflation else -math.inf
+            steady = solve(eq, prior, 0.0)
+            if changed > steady:
+                solve(eq, prior, inflation)
+                inflate_joint(belief.joint_covariance[a], work.stationary, inflation)
+            lead += max(changed, steady)
+            update_joint(
+                belief.joint_mean[a], belief.joint_covariance[a], eq.root, eq.factor, eq.white
+            )
+            prior = _use_gains(state, trace, t, work, a, False)
+            expect(eq, prior)
+            steady = solve(eq, prior, 0.0)
+            lead -= max(
+                solve(eq, prior, inflation) - INFLATION_PRICE if inflation else steady, steady
+            )
+        observe_gains(
+            eq, prior, inflation, trace.observation[t, a], trace.observation_variance[t, a]
+        )
+    lead += _LEAD_MEMORY * belief.joint_lead[0]
+    belief.joint_lead[0] = min(lead, _MOST_LEAD) if lead > -_MOST_LEAD else -_MOST_LEAD
+    trace.joint[t] = model.joint_mode >= 0 and belief.joint_lead[0] > -3
+
+
+@lane_function
+def _channel_power(model: Model) -> float:
+    """On a tone with pilots, by the model."""
+    power = weight = 0.0
+    for i in range(len(model.basis)):
+        power += model.power[i]
+    for k in range(len(model.weight)):
+        weight += model.weight[k]
+    return power / weight
+
+
+@lane_function
+def _finish(state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch) -> float:
+    """Trace the estimate with its correction, and return the nats that corrections gained."""
+    residual, tones, on, gained = work.residual, settings.tones, settings.on, 0.0
+    usual = _channel_power(state.model)
+    for a in range(len(work.mean)):
+        channel, variance = trace.channel[t, a], trace.variance[t, a]
+        value, weight, offsets = trace.value[t, a], trace.weight[t, a], trace.offsets[t, a]
+        gains, power = (
+            _use_gains(state, trace, t, work, a, trace.joint[t]),
+            math.exp(2 * offsets[GAIN]),
+        )
+        to_cells(state.model.basis, gains, channel, variance, work.factor)
+        set_factor(offsets, tones, work.factor, len(tones))
+        for k in range(len(tones)):
+            residual.value[k] = (
+                value[k] * scaled(work.factor[k].conjugate(), 1 / power) - channel[k]
+            )
+            residual.nominal[k] = weight[k] * power / work.nominal[a, k]
+            residual.excess[k] = work.excess[a, k]
+            trace.precision[t, a, k] = residual.nominal[k] / residual.excess[k]
+        if on.correction and work.summary[a, 1] > 0:
+            gained += correct(state.correction, a, residual, tones, work.summary[a, 0], usual)
+        corrected = trace.corrected[t, a] = state.correction.growth[a] > 0
+        _put_back(state, settings, work, a, offsets, work.moves.doubt[a], 0.0, channel, variance)
+        for k in range(len(tones)):
+            excess = 1.0 if corrected else work.excess[a, k]
+            trace.cell_noise[t, a, k] = work.nominal[a, k] * excess
+            trace.burst[t, a, k], trace.unfitted[t, a, k] = excess > 1, channel[k]
+            # Learning from residuals that are too small would lower the noise, and so shrink them.
+            if weight[k] > 0 and on.leverage:
+                kept = work.summary[a, 1] * (
+                    1 - state.correction.variance[a, k] * residual.nominal[k]
+                )
+                stretch = 1 / math.sqrt(max(kept, 1e-4))
+                trace.unfitted[t, a, k] = value[k] - scaled(value[k] - channel[k], stretch)
+    trace.evidence[t] += gained
+    return gained

@@ -1,173 +1,95 @@
-"""One antenna's pilots in one symbol, solved for all gains at once."""
+"""One Kalman filter over all of an antenna's gains, in one mode.
 
-import math
-from typing import NamedTuple
+The bank keeps each gain's covariance apart. That forgets which combinations of the gains the
+pilots have missed, which matters when they keep missing the same ones. State ``rank * d + i`` is
+the d-th difference of gain i.
+"""
 
 import numpy as np
 
-from torchchan.kernels.compiling import inlined, lane_function
-from torchchan.statistics.statistics import LEAST_NOISE
-from torchchan.trackers.imm.sweep import IMPULSE, NOISE_EVIDENCE, UNSEEN
+from torchchan.kernels.compiling import array_function, lane_function, vectorised
+from torchchan.kernels.vectors import phasor, scaled, substitute
+from torchchan.models.bank import ORDER
 
 
-class Joint(NamedTuple):
-    """The normal equations of each antenna, and scratch space.
-
-    Attributes:
-        gram: ``[antennas, rank, rank]``; only the lower triangle is kept.
-        matched: ``[antennas, rank]``.
-        coupled: Whether ``gram`` has more than a diagonal, ``[antennas]``.
-        factor: ``[rank, rank]``.
-        move: The result of ``_solve``, ``[rank]``.
-        remains: The result of ``_solve``, ``[rank]``.
-        deviation: ``[rank]``.
-        zeros: ``[rank]``.
-    """
-
-    gram: np.ndarray
-    matched: np.ndarray
-    coupled: np.ndarray
-    factor: np.ndarray
-    move: np.ndarray
-    remains: np.ndarray
-    deviation: np.ndarray
-    zeros: np.ndarray
-
-
-@inlined
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@lane_function
-def gather(
-    joint: Joint,
-    antenna: int,
-    rank: int,
-    basis: np.ndarray,
-    pattern: np.ndarray,
-    value: np.ndarray,
-    weight: np.ndarray,
-) -> int:
-    """Set up an antenna's normal equations and return its number of pilots.
-
-    Weights in proportion to the ``pattern`` that ``basis`` was made for leave the gains uncoupled.
-    """
-    gram, matched = joint.gram[antenna], joint.matched[antenna]
-    pilots, total, usual = 0, 0.0, 0.0
-    for tone in range(len(weight)):
-        pilots, total, usual = (
-            pilots + (weight[tone] > 0),
-            total + weight[tone],
-            usual + pattern[tone],
-        )
-    share, coupled = total / usual, False
-    for tone in range(len(weight)):
-        coupled |= abs(weight[tone] - share * pattern[tone]) > 1e-12 * weight[tone]
-    joint.coupled[antenna] = coupled
+@vectorised
+def _advance(rows: np.ndarray, feedback: np.ndarray, turn: np.ndarray) -> None:
+    """Multiply ``rows`` ``[6 rank, width]`` by the transition, as ``differences.predict`` does."""
+    rank, width = len(feedback), np.uintp(rows.shape[1])
     for i in range(rank):
-        matched[i] = 0
-        for j in range(i if coupled else 0):
-            gram[i, j] = 0
-        gram[i, i] = 0 if coupled else share
-    for tone in range(len(weight)):
-        if weight[tone] > 0:
-            for i in range(rank):
-                weighted = basis[tone, i].conjugate() * weight[tone]
-                matched[i] += weighted * value[tone]
-                for j in range(i + 1 if coupled else 0):
-                    gram[i, j] += weighted * basis[tone, j]
-    return pilots
+        for k in range(width):
+            difference = 0j
+            for d in range(ORDER):
+                difference += scaled(rows[rank * d + i, k], feedback[i, d])
+            rows[rank * (ORDER - 1) + i, k] = difference * turn[i]
+            for d in range(ORDER - 2, -1, -1):
+                difference += rows[rank * d + i, k]
+                rows[rank * d + i, k] = difference * turn[i]
 
 
-@lane_function
-def _solve(
-    joint: Joint, antenna: int, rank: int, noise: float, mean: np.ndarray, variance: np.ndarray
+@array_function
+def predict_joint(
+    mean: np.ndarray, covariance: np.ndarray, dynamics: np.ndarray, shift: np.ndarray
 ) -> None:
-    gram, matched = joint.gram[antenna], joint.matched[antenna]
-    factor, move, remains, deviation = joint.factor, joint.move, joint.remains, joint.deviation
-    if not joint.coupled[antenna]:
-        for i in range(rank):
-            remains[i] = 1 / (1 + gram[i, i].real * variance[i] / noise)
-            move[i] = (matched[i] - gram[i, i] * mean[i]) * (remains[i] * variance[i] / noise)
-        return
+    """Advance one symbol. ``dynamics`` ``[rank, 7]`` is as ``differences.predict`` takes it."""
+    rank, turn = len(dynamics), np.empty(len(dynamics), np.complex128)
     for i in range(rank):
-        deviation[i], move[i] = math.sqrt(variance[i] / noise), matched[i] - gram[i, i] * mean[i]
-        for j in range(i):
-            move[i] -= gram[i, j] * mean[j]
-            move[j] -= gram[i, j].conjugate() * mean[i]
-    # Cholesky's factor L goes below the diagonal and its inverse's transpose on and above it.
-    for i in range(rank):
-        pivot = 1 + gram[i, i].real * deviation[i] ** 2
-        pull = move[i] * deviation[i]
-        for j in range(i):
-            total = gram[i, j] * (deviation[i] * deviation[j])
-            for k in range(j):
-                total -= factor[i, k] * factor[j, k].conjugate()
-            factor[i, j] = total * factor[j, j].real
-            pivot -= _power(factor[i, j])
-            pull -= factor[i, j] * move[j]
-        inverse = 1 / math.sqrt(max(pivot, 1.0))
-        factor[i, i], move[i] = inverse, pull * inverse
-        for j in range(i):
-            total = 0j
-            for k in range(j, i):
-                total -= factor[i, k] * factor[j, k]
-            factor[j, i] = total * inverse
-    for j in range(rank):
-        total, remains[j] = 0j, 0.0
-        for i in range(j, rank):
-            total += factor[j, i].conjugate() * move[i]
-            remains[j] += _power(factor[j, i])
-        move[j] = total * deviation[j]
+        turn[i] = phasor(shift[i])
+    _advance(mean.reshape(-1, 1), dynamics, turn)
+    _advance(covariance, dynamics, turn)
+    for i in range(len(mean)):
+        for j in range(i + 1):
+            lower, upper = covariance[i, j], covariance[j, i]
+            covariance[i, j], covariance[j, i] = upper.conjugate(), lower.conjugate()
+    _advance(covariance, dynamics, turn)
+    for i in range(len(mean)):
+        for j in range(i % rank, len(mean), rank):
+            covariance[i, j] += dynamics[i % rank, ORDER]
+        covariance[i, i] = covariance[i, i].real * (1 + 1e-13)
 
 
 @lane_function
-def observe_gains(
-    joint: Joint,
-    antenna: int,
-    rank: int,
-    noise: float,
+def inflate_joint(covariance: np.ndarray, stationary: np.ndarray, inflation: float) -> None:
+    """Add a share of each gain's ``stationary`` covariance ``[rank, 6, 6]``."""
+    rank = len(stationary)
+    for i in range(rank):
+        for d in range(ORDER):
+            for e in range(ORDER):
+                covariance[rank * d + i, rank * e + i] += inflation * stationary[i, d, e]
+
+
+@array_function
+def update_joint(
     mean: np.ndarray,
-    variance: np.ndarray,
-    observation: np.ndarray,
-    observation_variance: np.ndarray,
+    covariance: np.ndarray,
+    root: np.ndarray,
+    factor: np.ndarray,
+    white: np.ndarray,
 ) -> None:
-    """Set the last two arguments as ``sweep._observe`` does."""
-    _solve(joint, antenna, rank, noise, mean, variance)
-    for i in range(rank):
-        removed = max(1 - joint.remains[i], UNSEEN)
-        observation[i] = mean[i] + joint.move[i] * (1 / removed) if removed > UNSEEN else math.nan
-        observation_variance[i] = variance[i] * joint.remains[i] / removed
+    """Condition on solved pilots; the last three are the fields of ``Equations``.
 
-
-@lane_function
-def symbol_noise(
-    joint: Joint,
-    antenna: int,
-    rank: int,
-    pilots: int,
-    usual: float,
-    basis: np.ndarray,
-    power: np.ndarray,
-    value: np.ndarray,
-    weight: np.ndarray,
-) -> float:
-    """As ``sweep._symbol_noise``."""
-    _solve(joint, antenna, rank, usual, joint.zeros, power)
-    freedom, expected, residual, energy = float(pilots), pilots * usual, 0.0, 0.0
+    The covariance loses all that the gains' values explain, and gets back their posterior's part.
+    """
+    rank, size = len(root), len(mean)
+    rows = np.empty((2 * rank, size), np.complex128)
     for i in range(rank):
-        freedom -= 1 - joint.remains[i]
-        expected += joint.gram[antenna, i, i].real * power[i]
-    for tone in range(len(weight)):
-        if weight[tone] > 0:
-            error = value[tone]
-            for i in range(rank):
-                error -= basis[tone, i] * joint.move[i]
-            residual += weight[tone] * _power(error)
-            energy += weight[tone] * _power(value[tone])
-    if energy > IMPULSE * expected:
-        return energy / pilots
-    ratio = max(residual / max(freedom, 0.5), LEAST_NOISE * expected / pilots) / usual
-    differs = freedom > 0.5 and freedom * (ratio - 1 - math.log(ratio)) > NOISE_EVIDENCE
-    return ratio * usual if differs else usual
+        for k in range(size):
+            rows[i, k] = covariance[i, k]
+    substitute(root, rows, rank, size)
+    for i in range(rank):
+        for k in range(size):
+            rows[rank + i, k] = rows[i, k]
+    substitute(factor, rows[rank:], rank, size)
+    adjoint = np.empty((size, 2 * rank), np.complex128)
+    for k in range(size):
+        for i in range(rank):
+            adjoint[k, i] = -rows[i, k].conjugate()
+            adjoint[k, rank + i] = rows[rank + i, k].conjugate()
+            mean[k] += adjoint[k, rank + i] * white[i]
+    change = adjoint @ rows
+    for i in range(size):
+        loading = 1e-14 * covariance[i, i].real
+        for j in range(i + 1):
+            covariance[i, j] += change[i, j]
+            covariance[j, i] = covariance[i, j].conjugate()
+        covariance[i, i] = covariance[i, i].real + loading

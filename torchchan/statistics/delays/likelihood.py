@@ -17,7 +17,7 @@ from torchchan.kernels.compiling import array_function, kernel, lane_function
 EVIDENCE_NEAR, EVIDENCE_ALONE = 1.5, 6.0
 
 
-class Looks(NamedTuple):
+class Observed(NamedTuple):
     """The arguments of ``fit_paths``, and the number of tones that the pilots span."""
 
     snapshots: np.ndarray
@@ -41,40 +41,42 @@ class Fit(NamedTuple):
 
 
 @kernel
-def polish(looks: Looks, delay: np.ndarray, power: np.ndarray, steps: int) -> Fit:
+def polish(observed: Observed, delay: np.ndarray, power: np.ndarray, steps: int) -> Fit:
     """Move and prune paths ``[paths]`` until the likelihood stops rising, in at most ``steps``."""
-    fit, damping = _evaluate(looks, delay, power), 0.01
+    fit, damping = _evaluate(observed, delay, power), 0.01
     for _ in range(steps):
         if not len(fit.delay):
             break
-        moved = _evaluate(looks, *_score(fit, damping, 0.3 / looks.span))
+        moved = _evaluate(observed, *_score(fit, damping, 0.3 / observed.span))
         rise = moved.log_likelihood - fit.log_likelihood
         if rise > 0:
             fit, damping = moved, damping / 4
         else:
             damping = max(damping * 16, 0.3)
-        delay, power = _worth_keeping(fit, looks.span)
+        delay, power = _worth_keeping(fit, observed.span)
         if len(delay) < len(fit.delay):
-            fit = _evaluate(looks, delay, power)
+            fit = _evaluate(observed, delay, power)
         elif abs(rise) < 0.5:
             break
     return fit
 
 
 @array_function
-def _evaluate(looks: Looks, delay: np.ndarray, power: np.ndarray) -> Fit:
-    (pilots, count), size, precision = looks.snapshots.shape, len(delay), 1 / looks.noise
-    ramp, basis, adjoint = _ramps(looks, delay)
+def _evaluate(observed: Observed, delay: np.ndarray, power: np.ndarray) -> Fit:
+    (pilots, count), size, precision = observed.snapshots.shape, len(delay), 1 / observed.noise
+    ramp, basis, adjoint = _ramps(observed, delay)
     gram, posterior = adjoint @ basis, _matrix(size, size)
     for i in range(size):
         for j in range(size):
             posterior[i, j] = gram[i, j] + (1 / power[i] if i == j else 0)
     log_likelihood = -count * _invert(posterior)
-    gains = posterior @ (adjoint[:size] @ looks.snapshots)
+    gains = posterior @ (adjoint[:size] @ observed.snapshots)
     residual = ramp @ gains
     for pilot in range(pilots):
-        for look in range(count):
-            residual[pilot, look] = looks.snapshots[pilot, look] - residual[pilot, look]
+        for snapshot in range(count):
+            residual[pilot, snapshot] = (
+                observed.snapshots[pilot, snapshot] - residual[pilot, snapshot]
+            )
         log_likelihood -= _energy(residual[pilot]) * precision
 
     # For the ramps themselves Aᴴ C⁻¹ = P⁻¹ Σ Aᴴ / noise, which is free of cancellation.
@@ -82,8 +84,11 @@ def _evaluate(looks: Looks, delay: np.ndarray, power: np.ndarray) -> Fit:
     ramps, match = _matrix(2 * size, 2 * size), _matrix(2 * size, count)
     for i in range(size):
         log_likelihood -= _energy(gains[i]) / power[i] + count * math.log(power[i])
-        for look in range(count):
-            match[i, look], match[size + i, look] = gains[i, look] * (1 / power[i]), slopes[i, look]
+        for snapshot in range(count):
+            match[i, snapshot], match[size + i, snapshot] = (
+                gains[i, snapshot] * (1 / power[i]),
+                slopes[i, snapshot],
+            )
         for j in range(2 * size):
             ramps[i, j] = explained[i, j] * (1 / power[i])
         for j in range(size, 2 * size):
@@ -95,24 +100,24 @@ def _evaluate(looks: Looks, delay: np.ndarray, power: np.ndarray) -> Fit:
 
 
 @array_function
-def _ramps(looks: Looks, delay: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _ramps(observed: Observed, delay: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A, B and Bᴴ / noise, with the phases counted from the middle of the pilots."""
-    pilots, size, precision, middle = len(looks.tones), len(delay), 1 / looks.noise, 0.0
-    for tone in looks.tones:
+    pilots, size, precision, middle = len(observed.tones), len(delay), 1 / observed.noise, 0.0
+    for tone in observed.tones:
         middle += tone / pilots
     # Tones are whole numbers, so one product takes the place of each exponential.
-    turns = _matrix(looks.span, size)
+    turns = _matrix(observed.span, size)
     for i in range(size):
         step = cmath.exp(-2j * math.pi * delay[i])
         turns[0, i] = cmath.exp(2j * math.pi * delay[i] * middle)
-        for tone in range(1, looks.span):
+        for tone in range(1, observed.span):
             turns[tone, i] = turns[tone - 1, i] * step
     ramp, basis = _matrix(pilots, size), _matrix(pilots, 2 * size)
     adjoint = _matrix(2 * size, pilots)
-    for pilot, tone in enumerate(looks.tones):
+    for pilot, tone in enumerate(observed.tones):
         slope = -2j * math.pi * (tone - middle)
         for i in range(size):
-            ramp[pilot, i] = basis[pilot, i] = turns[tone, i] * looks.gain[pilot]
+            ramp[pilot, i] = basis[pilot, i] = turns[tone, i] * observed.gain[pilot]
             basis[pilot, size + i] = slope * ramp[pilot, i]
         for i in range(2 * size):
             adjoint[i, pilot] = basis[pilot, i].conjugate() * precision
@@ -126,8 +131,8 @@ def _score(fit: Fit, damping: float, reach: float) -> tuple[np.ndarray, np.ndarr
     fisher, gradient = np.empty((2 * size, 2 * size)), np.empty(2 * size)
     for i in range(size):
         along = 0.0
-        for look in range(count):
-            along += (fit.match[i, look] * fit.match[size + i, look].conjugate()).real
+        for snapshot in range(count):
+            along += (fit.match[i, snapshot] * fit.match[size + i, snapshot].conjugate()).real
         gradient[i] = fit.power[i] * (_energy(fit.match[i]) / count - fit.ramps[i, i].real)
         gradient[size + i] = 2 * fit.power[i] * (along / count - fit.ramps[i, size + i].real)
         for j in range(size):
@@ -162,7 +167,7 @@ def _worth_keeping(fit: Fit, span: int) -> tuple[np.ndarray, np.ndarray]:
         worth[i] += count * math.log(unexplained)
     for i in range(size):
         stays = not worth[i] < 0.75 * _evidence(fit.delay[i], fit.delay, i, span)
-        # Each of two twins looks needless beside the other, so only the lesser one goes.
+        # Each of two twins seems needless beside the other, so only the lesser one goes.
         for j in range(size):
             lesser = worth[j] < worth[i] or (worth[j] == worth[i] and j < i)
             stays |= lesser and _distance(fit.delay[i], fit.delay[j]) < 2 / span
@@ -173,19 +178,19 @@ def _worth_keeping(fit: Fit, span: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def strongest_peaks(
-    looks: Looks, fit: Fit, scan: np.ndarray, allowed: np.ndarray
+    observed: Observed, fit: Fit, scan: np.ndarray, allowed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The delays and powers at which one more path would raise the likelihood most.
 
     Args:
-        looks: What ``fit`` was fitted to.
+        observed: What ``fit`` was fitted to.
         fit: The paths so far.
         scan: Its residuals, then its ramps, each matched with a path at every point of a grid of
             delays and divided by the noise; ``[snapshots + paths, points]``.
         allowed: Where a path may lie, ``[points]``.
     """
-    (pilots, count), size, points = looks.snapshots.shape, len(fit.delay), len(allowed)
-    whole, highest = _energy(looks.gain) / looks.noise, 1.0
+    (pilots, count), size, points = observed.snapshots.shape, len(fit.delay), len(allowed)
+    whole, highest = _energy(observed.gain) / observed.noise, 1.0
     ratio, room, worth = np.empty(points), np.empty(points), np.empty(points)
     overlap = scan[count:]
     spread = fit.posterior.T @ overlap
@@ -204,7 +209,7 @@ def strongest_peaks(
         peak = worth[point - 1] < worth[point] >= worth[(point + 1) % points]
         # A strong path's sidelobes are no paths: weaker peaks wait until it is in the model.
         strong = peak and ratio[point] > 0.1 * highest
-        strong = strong and worth[point] > _evidence(point / points, fit.delay, size, looks.span)
+        strong = strong and worth[point] > _evidence(point / points, fit.delay, size, observed.span)
         peaks[point] = worth[point] if strong else 0.0
     delay, power, found = np.empty(pilots), np.empty(pilots), 0
     while size + found < pilots:

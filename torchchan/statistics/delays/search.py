@@ -12,13 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from torchchan.statistics.likelihood import EVIDENCE_ALONE, Fit, Looks, polish, strongest_peaks
-from torchchan.statistics.paths import MAX_PATHS, Paths
+from torchchan.statistics.delays.likelihood import (
+    EVIDENCE_ALONE,
+    Fit,
+    Observed,
+    polish,
+    strongest_peaks,
+)
+from torchchan.statistics.delays.paths import MAX_PATHS, Paths
 
 MAX_ROUNDS = 12
 MAX_STEPS = 8
-# Where within a period a profile may start: on time, early, or centred on 0.
-_EARLIEST = (-0.07, -0.25, -0.5)
+# Where within a period a profile may start, and the price in nats: on time, early, or around 0.
+_EARLIEST = ((-0.07, 0.0), (-0.25, 2.0), (-0.5, 5.0))
 
 
 class PathFit(NamedTuple):
@@ -36,6 +42,7 @@ def fit_paths(
     noise: float,
     start: Paths,
     period: float = 1.0,
+    origin: float = 0.0,
 ) -> PathFit:
     """Fit paths to snapshots of the channel.
 
@@ -47,13 +54,17 @@ def fit_paths(
         start: Paths to begin with, such as the last fit's.
         period: If below 1, delays this far apart look nearly alike, as on a comb that skips DC.
             A greedy search would mix them up, so all paths are sought within one period.
+        origin: The delay near which that period starts.
     """
-    ranges = [(0.0, 1.0)] if period == 1 else [(e * period, period) for e in _EARLIEST]
-    fits = [_Problem(snapshots, tones, gain, noise, *limits).solve(start) for limits in ranges]
+    fits = []
+    for earliest, price in _EARLIEST[: 1 if period == 1 else None]:
+        problem = _PathSearch(snapshots, tones, gain, noise, origin + earliest * period, period)
+        evidence, fit = problem.solve(start)
+        fits.append((evidence - price, fit))
     return max(fits, key=lambda fit: fit[0])[1]
 
 
-class _Problem:
+class _PathSearch:
     def __init__(
         self,
         snapshots: np.ndarray,
@@ -67,7 +78,7 @@ class _Problem:
         # Below this, C⁻¹ drowns in rounding error.
         self.least_noise = max(1e-9 * _energy(snapshots) / self.count, 1e-12 * noise)
         noise, span = max(noise, self.least_noise), int(tones.max()) + 1
-        self.looks = Looks(np.ascontiguousarray(snapshots), tones, gain, noise, span)
+        self.observed = Observed(np.ascontiguousarray(snapshots), tones, gain, noise, span)
         points = fft.next_fast_len(4 * span)
         self.allowed = self._allows(np.arange(points) / points)
 
@@ -76,20 +87,20 @@ class _Problem:
         inside = self._allows(start.delay)
         delay, power = start.delay[inside], start.power[inside]
         for _ in range(MAX_ROUNDS):
-            fit = polish(self.looks, delay, power, MAX_STEPS)
+            fit = polish(self.observed, delay, power, MAX_STEPS)
             lowered = self.lower_noise(fit)
             if lowered:
-                fit = polish(self.looks, fit.delay, fit.power, 0)
+                fit = polish(self.observed, fit.delay, fit.power, 0)
             delay, power = map(np.concatenate, zip(fit[:2], self.discover(fit), strict=True))
             if len(delay) > MAX_PATHS:
                 return -np.inf, self.on_grid()
             if len(delay) == len(fit.delay) and not lowered:
                 break
         else:
-            fit = polish(self.looks, delay, power, 0)
-        noise = self.looks.noise
+            fit = polish(self.observed, delay, power, 0)
+        noise = self.observed.noise
         information = 2 * self.count * power * fit.ramps.diagonal()[len(delay) :].real
-        price = self.looks.snapshots.size * math.log(noise) + EVIDENCE_ALONE * len(delay)
+        price = self.observed.snapshots.size * math.log(noise) + EVIDENCE_ALONE * len(delay)
         found = PathFit(Paths(delay, power), 1 / np.maximum(information, 1e-30), noise)
         return fit.log_likelihood - price, found
 
@@ -100,26 +111,26 @@ class _Problem:
         """Take the residual's variance for the noise if it is clearly less."""
         size = len(fit.delay)
         fitted = size - fit.posterior.diagonal().real @ (1 / fit.power)
-        freedom = self.count * (len(self.looks.tones) - fitted) - 1.5 * size
+        freedom = self.count * (len(self.observed.tones) - fitted) - 1.5 * size
         if freedom < 2:
             return False
         left = max(_energy(fit.residual) / freedom, self.least_noise)
-        if left * (1.1 + 2 / math.sqrt(freedom)) > self.looks.noise:
+        if left * (1.1 + 2 / math.sqrt(freedom)) > self.observed.noise:
             return False
-        self.looks = self.looks._replace(noise=left)
+        self.observed = self.observed._replace(noise=left)
         return True
 
     def discover(self, fit: Fit) -> Paths:
         """The paths to add to a fit."""
-        _, tones, gain, noise, _ = self.looks
+        _, tones, gain, noise, _ = self.observed
         columns = np.zeros((self.count + len(fit.delay), len(self.allowed)), complex)
         columns[:, tones] = np.concatenate([fit.residual, fit.ramp], 1).T * (gain / noise)
         scan = fft.ifft(columns, norm="forward", overwrite_x=True)
-        return Paths(*strongest_peaks(self.looks, fit, scan, self.allowed))
+        return Paths(*strongest_peaks(self.observed, fit, scan, self.allowed))
 
     def on_grid(self) -> PathFit:
         """A path wherever the periodogram has signal, for profiles too rich to resolve."""
-        snapshots, tones, gain, noise, span = self.looks
+        snapshots, tones, gain, noise, span = self.observed
         window = np.sin(np.pi * (tones + 1) / (span + 1)) * gain
         columns = np.zeros((span, self.count), complex)
         columns[tones] = window[:, None] * snapshots

@@ -30,7 +30,7 @@ class Motion(NamedTuple):
     spread: Tensor
 
 
-class Survey:
+class SampleStatistics:
     """The subspace, Doppler spectra and noise of example frames.
 
     Args:

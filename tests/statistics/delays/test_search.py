@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from torchchan.statistics.likelihood import Looks, polish
-from torchchan.statistics.paths import Paths
-from torchchan.statistics.search import fit_paths
+from torchchan.statistics.delays.likelihood import Observed, polish
+from torchchan.statistics.delays.paths import Paths
+from torchchan.statistics.delays.search import fit_paths
 
 TONES = np.r_[0:20, 22:41]
 GAIN = np.linspace(0.5, 1.5, len(TONES))
@@ -22,7 +22,7 @@ def snapshots(noise, count=32):
 
 def test_a_fit_is_that_of_the_full_covariance():
     seen = snapshots(0.1, count=5)
-    fit = polish(Looks(seen, TONES, GAIN, 0.1, 41), DELAY, POWER, 0)
+    fit = polish(Observed(seen, TONES, GAIN, 0.1, 41), DELAY, POWER, 0)
     covariance = (RAMP * POWER) @ RAMP.conj().T + 0.1 * np.eye(len(TONES))
     inverse, basis = np.linalg.inv(covariance), np.hstack([RAMP, SLOPE * RAMP])
     expected = -np.vdot(seen, inverse @ seen).real - 5 * np.linalg.slogdet(covariance / 0.1)[1]

@@ -1,0 +1,217 @@
+"""The power delay profile: fitted paths, a diffuse shape, or a blend of the two by evidence."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from torchchan.statistics.delays.aliases import Range, unwrap
+from torchchan.statistics.delays.diffuse import MOST_PILOTS, Diffuse, fit_diffuse
+from torchchan.statistics.delays.groups import find_steps
+from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS, Paths
+from torchchan.statistics.delays.search import PathFit, fit_paths
+from torchchan.statistics.periodogram import delay_floor
+from torchchan.statistics.segments import LADDER, segment
+from torchchan.statistics.window import Comb, Snapshots, Window
+
+# What a path costs beside the diffuse shapes, in nats, on top of the precision of its delay.
+_PATH_PRICE = 2.0
+_STEP_PRICE = 6.0
+_FEW_CELLS = 32
+# Among more pilots than this, one wrong tone hardly shows at any delay.
+_MOST_MENDED = 128
+
+
+class Profile(NamedTuple):
+    """Delays are in cycles per tone.
+
+    Attributes:
+        paths: The likeliest reading of the fitted paths.
+        spread: How uncertain each delay is, ``[paths]``.
+        aliases: All readings, each path's power shared out by their probabilities.
+        alias_spread: The ``spread`` of those.
+        diffuse: The diffuse profile at the channel's power, if it has a share.
+        diffuse_share: Its probability.
+        noise: The share of the snapshots' noise that the fit leaves.
+    """
+
+    paths: Paths
+    spread: np.ndarray
+    aliases: Paths
+    alias_spread: np.ndarray
+    diffuse: Diffuse | None = None
+    diffuse_share: float = 0.0
+    noise: float = 1.0
+
+
+def fit_profile(
+    window: Window,
+    snapshots: Snapshots,
+    earlier: tuple[Window, Snapshots] | None,
+    last: Paths,
+    delay_range: Range | None,
+    diffuse: bool,
+) -> Profile:
+    """Fit the profile of a window's ``snapshots``, starting from the ``last`` paths.
+
+    Args:
+        window: The pilots since the channel last changed.
+        snapshots: Theirs.
+        earlier: The pilots before that. They still show the delays of the paths that stayed.
+        last: In cycles per tone.
+        delay_range: The user's, in cycles per tone.
+        diffuse: Whether diffuse profiles compete.
+    """
+    comb, values, gain = window.comb, snapshots.values, np.sqrt(window.weight)
+    if earlier is not None:
+        values = np.hstack(
+            [values, earlier[1].values * math.sqrt(snapshots.noise / earlier[1].noise)]
+        )
+    start = Paths(last.delay * comb.spacing, last.power / snapshots.dilution)
+    allowed = delay_range and (delay_range[0] * comb.spacing, delay_range[1] * comb.spacing)
+    origin = allowed[0] if allowed else 0.0
+    steps = find_steps(values / gain[:, None], comb.positions)
+    fit = fit_paths(values, comb.positions, gain, snapshots.noise, start, comb.period, origin)
+    if not steps:
+        fit, values = _without_spurs(values, comb, gain, snapshots.noise, fit, origin)
+    paths, variance, noise = fit
+    if not len(paths.delay):
+        paths, variance = (
+            Paths(np.full(1, origin), np.array([noise / window.weight.sum()])),
+            np.ones(1),
+        )
+    resolution = 1 / (comb.positions.max() + 1)
+    spread = np.sqrt(2 * variance).clip(max=0.3 * resolution) / comb.spacing
+
+    shape, share, pilots = None, 0.0, len(gain)
+    doubtful = window.count < 16 or len(paths.delay) > pilots / 4
+    if diffuse and (doubtful or steps) and 1 < pilots <= MOST_PILOTS:
+        sparse = PathFit(paths, variance, noise)
+        shape, share = _weigh_diffuse(values, comb, gain, sparse, snapshots.noise, allowed, steps)
+        whole = (np.abs(snapshots.values) ** 2).mean() / (np.abs(values) ** 2).mean()
+        shape = shape._replace(power=shape.power * snapshots.dilution * (whole if earlier else 1))
+        noise = noise ** (1 - share) * shape.noise**share
+
+    power = paths.power * snapshots.dilution
+    if earlier is not None and len(power) <= MAX_PATHS:
+        # A few symbols cannot show that a path is gone, so its old power fades only slowly.
+        power = _powers(paths, window, snapshots)
+        power = np.maximum(power, _powers(paths, *earlier) * min(1, (16 / len(window.time)) ** 2))
+    delays, probability = unwrap(Paths(paths.delay, power), resolution, allowed)
+    ways = 1 if comb.spacing == 1 else len(delays)
+    wraps = np.rint(delays[:ways] - delays[0])
+    shares = np.stack([probability[:ways] @ (wraps == wrap) for wrap in (0, -1, 1)])
+    wrap, path = np.nonzero(shares)
+    aliases = Paths(
+        (delays[0, path] + np.array([0, -1, 1])[wrap]) / comb.spacing,
+        (power * shares / shares.sum(0))[wrap, path],
+    )
+    paths = Paths(delays[0] / comb.spacing, power)
+    shape = shape if share > 1e-6 else None
+    return Profile(paths, spread, aliases, spread[path], shape, share, noise / snapshots.noise)
+
+
+def _without_spurs(
+    values: np.ndarray, comb: Comb, gain: np.ndarray, noise: float, plain: PathFit, origin: float
+) -> tuple[PathFit, np.ndarray]:
+    """The paths, and the snapshots with the fit in place of any tones that are out of line.
+
+    One wrong tone is white over delay, so the ``plain`` fit answers it with a path at every delay.
+    """
+    positions, limits = comb.positions, (comb.period, origin)
+    fit = plain
+    if not 10 <= len(positions) <= _MOST_MENDED:
+        return plain, values
+    rich = len(fit.paths.delay) > min(0.4 * len(positions), MAX_PATHS / 2)
+    floor = first_floor = float(delay_floor(values.T, positions).mean()) if rich else 0.0
+    mended, excess = values, np.ones(len(gain))
+    for _ in range(4 if rich else 1):
+        if rich:
+            fit = fit_paths(mended, positions, gain, max(2 * floor, noise), NO_PATHS, *limits)
+        mended, excess = _mend(values, fit.paths.covariance(positions, gain), fit.noise, excess)
+        if excess.max() == 1 or (excess > 1).mean() > 0.3:
+            return plain, values
+        before, floor = floor, float(delay_floor(mended.T, positions).mean()) if rich else 0.0
+        if not noise < floor < 0.5 * before:
+            break
+    if floor > 0.3 * first_floor:
+        return plain, values
+    return fit_paths(mended, positions, gain, max(floor, noise), fit.paths, *limits), mended
+
+
+def _mend(
+    values: np.ndarray, covariance: np.ndarray, noise: float, excess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find each tone's ``excess`` noise ``[pilots]``, and shrink its residual to match."""
+    pilots, count = values.shape
+    path, counts = np.empty((pilots + 1, LADDER)), np.full(pilots, float(min(count, 2)))
+    for _ in range(3):
+        inverse = np.linalg.inv(covariance / noise + np.diag(excess))
+        whitened, kept = inverse @ values, inverse.diagonal().real
+        energy = (np.abs(whitened) ** 2).mean(1) / (noise * kept**2) * counts
+        before, excess = excess, np.ones(pilots)
+        if energy.max() > 4 * counts[0]:
+            # The noise may be an upper bound, and the tones in line show how far it is too high.
+            floor = np.maximum(1 / kept - before, 0)
+            scale = max(float(np.median(energy / (floor + 1))) / counts[0] / 0.7, 1e-3)
+            segment(energy / min(scale, 1), counts, floor, 1.0, 6.0, 6.0, excess, path)
+        if np.allclose(excess, before, rtol=0.5):
+            break
+    residual = whitened * before[:, None]
+    return values - residual * (1 - 1 / before)[:, None], before
+
+
+def _powers(paths: Paths, window: Window, snapshots: Snapshots) -> np.ndarray:
+    """The paths' powers in one symbol of a window, by MacKay's fixed-point iteration."""
+    ramps = paths.ramps(window.comb.positions) * np.sqrt(window.weight / snapshots.noise)[:, None]
+    gram, matched = ramps.conj().T @ ramps, ramps.conj().T @ snapshots.values
+    power, least = paths.power, 0.03 / gram.diagonal().real
+    for _ in range(5):
+        posterior = np.linalg.inv(gram + np.diag(1 / power))
+        energy = (np.abs(posterior @ matched) ** 2).mean(1) / snapshots.noise
+        power = np.maximum(energy / (1 - posterior.diagonal().real / power).clip(1e-6), least)
+    return power * snapshots.dilution
+
+
+def _weigh_diffuse(
+    values: np.ndarray,
+    comb: Comb,
+    gain: np.ndarray,
+    sparse: PathFit,
+    most_noise: float,
+    allowed: Range | None,
+    steps: tuple[int, ...],
+) -> tuple[Diffuse, float]:
+    """The diffuse posterior, and its probability beside the ``sparse`` fit."""
+    paths, variance, noise = sparse
+    covariance, count = paths.covariance(comb.positions, gain), values.shape[1]
+    # The shapes are decomposed for equal weights, so the paths fill in on the noisier tones.
+    usual = float(np.median(gain))
+    fitted = covariance @ linalg.solve(
+        covariance + noise * np.eye(len(gain)), values, assume_a="pos"
+    )
+    values = (
+        fitted * usual / gain[:, None] + (values - fitted) * np.minimum(usual / gain, 1)[:, None]
+    )
+    covariance = paths.covariance(comb.positions, 0 * gain + usual) + noise * np.eye(len(gain))
+    factor = np.linalg.cholesky(covariance)
+    white = linalg.solve_triangular(factor, values, lower=True, check_finite=False)
+    evidence = -np.vdot(white, white).real - 2 * count * np.log(factor.diagonal().real).sum()
+    precision = 1 / (2 * np.pi * variance[variance > 0] * (comb.positions.max() + 1) ** 2)
+    evidence -= (_PATH_PRICE + 0.5 * np.log1p(precision)).sum() + 0.5 * (variance == 0).sum()
+
+    allowed = allowed and (allowed[0] / comb.period, allowed[1] / comb.period)
+    noises = [noise, most_noise] if most_noise > 1.5 * noise else [noise]
+    # So few cells may all hold signal, and then the noise is less than any of them shows.
+    noises += [noise / 4, noise / 16] * (values.size <= _FEW_CELLS)
+    fits = [fit_diffuse(values, comb, level, allowed, ()) for level in noises]
+    if steps:
+        shape, rival = fit_diffuse(values, comb, noise, allowed, steps)
+        fits.append((shape, rival - _STEP_PRICE * len(steps)))
+    shape, rival = max(fits, key=lambda fit: fit[1])
+    # Nearly as many paths as pilots can fit any snapshots, and say nothing about other tones.
+    saturated = len(gain) >= 12 and len(paths.delay) > 0.75 * len(gain)
+    saturated &= comb.spacing > 1 or comb.period < 1
+    share = 1.0 if saturated else 1 / (1 + math.exp(min(evidence - rival, 50)))
+    return shape._replace(power=shape.power / usual**2), share

@@ -1,0 +1,141 @@
+"""The rates at which a receiver's phase and timing run away: its CFO and its clock offset."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from torchchan.statistics.window import Window
+
+# A rate is changed when it is this many standard deviations off, or for this many nats.
+_SIGNIFICANT, _EVIDENCE = 3.5, 5.0
+
+
+def usual_rate(values: np.ndarray, time: np.ndarray, rate: float, period: float) -> float:
+    """The rate of ``values`` ``[symbols]`` between their jumps, if it is clearly not ``rate``.
+
+    The values are known modulo ``period``.
+    """
+    gaps = np.diff(time)
+    moves = (np.diff(values) - rate * gaps + period / 2) % period - period / 2
+    if len(moves) < 3 or not moves.any():
+        return rate
+    distance = np.abs(moves - np.median(moves / gaps) * gaps)
+    calm = distance <= 5 * np.median(distance) + 1e-12 * period
+    if calm.mean() < 0.6:
+        return rate
+    change = moves[calm].sum() / gaps[calm].sum()
+    scatter = np.sqrt(((moves - change * gaps)[calm] ** 2).sum()) / gaps[calm].sum()
+    return (
+        rate + change if abs(change) > (_SIGNIFICANT + 30 / calm.sum() ** 1.5) * scatter else rate
+    )
+
+
+def rates_left(
+    window: Window, tones: np.ndarray, basis: np.ndarray, noise: float, drift: float
+) -> tuple[float, float]:
+    """The rates of phase and timing that are left in a window; 0 for one that does not show.
+
+    A drift smears the channel out of its subspace and out of its Doppler band. This takes Newton
+    steps on the likelihood of the pilots, with the power of each mode at each Doppler re-estimated.
+    A rate of phase counts only if it leaves the channel still, for otherwise it may be fading.
+
+    Args:
+        window: The pilots.
+        tones: Centred subcarrier indices, ``[tones]``.
+        basis: The channel's eigenmodes, strongest first, ``[tones, rank]``.
+        noise: The window's noise variance at weight 1.
+        drift: The rate of timing that has been taken off. The likelier 0 is tried in its place.
+    """
+    columns = window.comb.columns
+    if len(window.time) < 8:
+        return 0.0, 0.0
+    gain = np.sqrt(window.weight / noise)
+    modes = np.linalg.qr(basis[columns] * gain[:, None])[0]
+    smear = _Smear(window.cells * gain, modes, window.time - window.time.mean(), tones[columns])
+    start = best = smear.at(np.zeros(2))
+    for _ in range(8):
+        if best.promise < 1:
+            break
+        # The powers follow the smear, so a step falls short, and a longer one may be better.
+        trial = smear.at(best.rates + best.step)
+        for factor in (2.5, 6):
+            longer = smear.at(best.rates + factor * best.step) if trial.promise > 1 else trial
+            if longer.cost >= trial.cost:
+                break
+            trial = longer
+        if trial.cost >= best.cost:
+            break
+        best = trial
+    if best is start:
+        return 0.0, 0.0
+    turning = best.still and smear.at(best.rates * [0, 1]).cost > best.cost + _EVIDENCE
+    plain = smear.at(best.rates * [1, 0]).cost
+    # Slow fading can pass for a drift, the better the more modes it has. A still channel cannot.
+    first = 3.5 if best.still else _EVIDENCE + 0.75 * modes.shape[1]
+    needed = (1.0 if best.still else 2.0) if drift else first
+    drifting = plain > best.cost + needed
+    if drifting and drift and smear.at(np.array([best.rates[0], -drift])).cost < best.cost + 3:
+        return float(best.rates[0] * turning), -drift
+    return float(best.rates[0] * turning), float(best.rates[1] * drifting)
+
+
+class _Candidate(NamedTuple):
+    """Rates ``[2]``, their negative log-likelihood, the next step and the nats that it promises."""
+
+    rates: np.ndarray
+    cost: float
+    step: np.ndarray
+    promise: float
+    still: bool
+
+
+class _Smear:
+    """Whitened ``cells`` ``[symbols, antennas, pilots]`` and orthonormal ``modes`` of them."""
+
+    def __init__(
+        self, cells: np.ndarray, modes: np.ndarray, time: np.ndarray, tones: np.ndarray
+    ) -> None:
+        self.cells, self.modes, self.time = cells, modes, time[:, None, None]
+        self.slope = -2j * np.pi * tones
+        # The slope moves a mode partly into the other modes, and partly out of them all.
+        self.inside = modes.conj().T @ (self.slope[:, None] * modes)
+        self.outside = self.slope[:, None] * modes - modes @ self.inside
+        self.misfit = 0.0
+
+    def at(self, rates: np.ndarray) -> _Candidate:
+        cells, time, modes = self.cells, self.time, self.modes
+        if rates.any():
+            cells = cells * np.exp(-time * (1j * rates[0] + self.slope * rates[1]))
+        gains = cells @ modes.conj()
+        bins = fft.dct(gains, axis=0, norm="ortho")
+        power = (bins.real**2 + bins.imag**2).mean(1)
+        # Each bin's variance is its power and that of the next ones, since spectra fall outwards.
+        variance = ndimage.correlate1d(power, np.full(4, 0.25), 0, origin=-2)
+        variance = np.maximum(variance, np.maximum(0.5 * power, 1))[:, None]
+        spectrum = (power - 1).sum(1)
+        rest = np.vdot(cells, cells).real - np.vdot(gains, gains).real
+        self.misfit = self.misfit or max(rest / max(cells.size - gains.size, 1), 1)
+        cost = cells.shape[1] * (np.log(variance[:, 0]) + power / variance[:, 0]).sum()
+
+        # The regressors are the two rates, and a fixed timing offset beside them.
+        shrunk = bins * (1 - 1 / variance)
+        clean = fft.idct(shrunk, axis=0, norm="ortho")
+        ramped = fft.dct(clean * time, axis=0, norm="ortho")
+        within = np.stack([1j * ramped, ramped @ self.inside.T, shrunk @ self.inside.T])
+        within = (within / np.sqrt(variance)).reshape(3, -1)
+        beyond = np.stack([clean * time, clean]) / self.misfit
+        overlap = self.outside.conj().T @ self.outside * self.misfit
+        normal = (within.conj() @ within.T).real
+        flat = beyond.reshape(2, -1).conj()
+        normal[1:, 1:] += (flat @ (beyond @ overlap.T).reshape(2, -1).T).real
+        pull = (within.conj() @ (bins / np.sqrt(variance)).ravel()).real
+        pull[1:] += (flat @ (cells @ self.outside.conj()).ravel()).real
+        # In a channel that fades, the phase's rate is left alone: it would only chase the spectrum.
+        slow = bool(spectrum[:3].sum() > 0.95 * spectrum.sum() > 0)
+        free = np.flatnonzero([slow, len(modes) > 2, len(modes) > 2])
+        step, system = np.zeros(3), normal[np.ix_(free, free)]
+        step[free] = np.linalg.solve(system + np.diag(1e-9 * system.diagonal() + 1e-30), pull[free])
+        promise = step @ pull - (pull[2] ** 2 / (normal[2, 2] + 1e-30) if len(modes) > 2 else 0)
+        still = bool(spectrum[0] > 0.995 * spectrum[:8].sum())
+        return _Candidate(rates, cost + rest / self.misfit, step[:2], promise, still)

@@ -1,0 +1,143 @@
+"""Takes a call's cells through the streams, block by block, and collects the results."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchchan.filters import Mixture
+from torchchan.models.bank import bank
+from torchchan.trackers.imm.blas import one_thread
+from torchchan.trackers.imm.gradients import Shadow, with_gains
+from torchchan.trackers.imm.smoothing import Smoothed, smooth
+from torchchan.trackers.imm.state import PHASE, TIMING, Cells
+from torchchan.trackers.imm.stream import Pass, Stream
+
+# Symbols handled at a time, which keeps the working memory flat. Smoothing looks one block ahead.
+BLOCK = 128
+
+
+class Inputs(NamedTuple):
+    """The fields of ``Cells`` on the CPU, with a first axis of items, in the caller's precision."""
+
+    value: Tensor
+    weight: Tensor
+    data: Tensor | None
+    log_prior: Tensor | None
+
+    def cells(self, item: int, begin: int) -> Cells:
+        """One item's block."""
+        kinds = zip(self, (complex, float, complex, float), strict=True)
+        parts = (
+            (part[item, begin : begin + BLOCK], kind) for part, kind in kinds if part is not None
+        )
+        return Cells(*(np.ascontiguousarray(part.numpy(force=True), kind) for part, kind in parts))
+
+
+class Results(NamedTuple):
+    """Each field starts with the axes ``[items, symbols]``.
+
+    Attributes:
+        channel: ``[antennas, tones]``, as are the next four.
+        variance: Of ``channel``.
+        prediction: The channel before each symbol.
+        prediction_variance: Of ``prediction``.
+        cell_noise: Each cell's noise variance.
+        probability: ``[modes]``.
+        rates: The carrier offset in cycles and the clock offset, per symbol; ``[2]``.
+        jumped: Whether an offset jumped.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    prediction: Tensor
+    prediction_variance: Tensor
+    cell_noise: Tensor
+    probability: Tensor
+    rates: Tensor
+    jumped: Tensor
+
+
+def shadow(streams: list[Stream], inputs: Inputs, beliefs: list[Mixture]) -> None:
+    """Make the streams follow their passes in PyTorch too, from stored ``beliefs`` if any."""
+    for item, stream in enumerate(streams):
+        cells = inputs.value[item].to(torch.complex128), inputs.weight[item].double()
+        belief = beliefs[item] if beliefs else Shadow.constant(stream.state.belief)
+        stream.shadow = Shadow(belief, *cells, stream.time)
+
+
+@one_thread()
+def track(streams: list[Stream], inputs: Inputs, smoothing: bool) -> Results:
+    """Estimate the statistics and filter, block by block, and smooth if asked."""
+    like, real = inputs.value, inputs.weight.new_empty
+    items, symbols = like.shape[:2]
+    results = Results._make(
+        [
+            *(
+                part.new_empty(like.shape)
+                for part in (like, inputs.weight, like, inputs.weight, inputs.weight)
+            ),
+            real(items, symbols, len(bank().doppler)),
+            real(items, symbols, 2),
+            torch.zeros(items, symbols, dtype=torch.bool),
+        ]
+    )
+    starts: list[list[Stream]] = []
+    causal: list[Pass | None] = [None] * items
+    for begin in range(0, symbols if like.numel() else 0, BLOCK):
+        starts.append([stream.fork() for stream in streams if smoothing])
+        for item, stream in enumerate(streams):
+            origin, written = stream.time - begin, begin
+            for done in stream.run(inputs.cells(item, begin)):
+                causal[item] = done if smoothing else None
+                written = _write(
+                    results, item, done, done.time - origin, written, stream.settings.tones
+                )
+        last = begin + BLOCK >= symbols
+        if smoothing and (len(starts) == 2 or last):
+            first = begin - BLOCK * (len(starts) - 1)
+            span = slice(first, symbols if last else begin)
+            _write_smoothed(results, span, smooth(streams, starts.pop(0), causal))
+    return results
+
+
+def _write(
+    results: Results, item: int, done: Pass, begin: int, written: int, tones: np.ndarray
+) -> int:
+    """Put in a pass that starts at symbol ``begin``, and return where it ends."""
+    model, trace, gains = done.model, done.trace, done.gains
+    end = begin + len(trace.has_pilots)
+    fields: list[np.ndarray | Tensor] = [*trace[:5], np.exp(trace.log_probability)]
+    if gains is not None:
+        traced = (
+            trace.gain,
+            trace.gain_variance,
+            trace.predicted_gain,
+            trace.predicted_gain_variance,
+        )
+        fields[:2] = with_gains(model, trace.offsets, tones, trace[:2], traced[:2], gains[2:4])
+        fields[2:4] = with_gains(
+            model, trace.predicted_offsets, tones, trace[2:4], traced[2:], gains[:2]
+        )
+        fields[5] = gains.log_probability.exp()
+    if end == written:
+        # After a refit, the replay has a better estimate of the symbol that prompted it.
+        for place in (0, 1, 4, 5):
+            results[place][item, end - 1] = torch.as_tensor(fields[place][-1])
+        return end
+    rates = np.array([done.rates[PHASE] / (2 * math.pi), done.rates[TIMING]])
+    for target, field in zip(results, (*fields, rates, trace.jumped), strict=True):
+        target[item, begin:end] = torch.as_tensor(field)
+    return end
+
+
+def _write_smoothed(results: Results, span: slice, items: list[Smoothed | None]) -> None:
+    length = span.stop - span.start
+    for item, smoothed in enumerate(items):
+        if smoothed is not None:
+            *cells, probability, stale = (field[:length] for field in smoothed)
+            for target, field in zip(results[:2], cells, strict=True):
+                target[item, span] = torch.where(stale, target[item, span], field)
+            results.probability[item, span] = probability

@@ -1,0 +1,189 @@
+"""Streams as plain tensors and numbers, and back.
+
+Format 2 has one entry of ``items`` for each batch entry and band. Format 1 had another model, so
+its history of pilots is tracked anew.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchchan.filters import Gaussian, Mixture
+from torchchan.models.bank import LEVELS_DB, ORDER, bank
+from torchchan.statistics.delays.paths import Paths
+from torchchan.statistics.given import Given
+from torchchan.statistics.statistics import Known
+from torchchan.trackers.imm.blas import one_thread
+from torchchan.trackers.imm.history import KEPT, REPLAY_SPAN, History, Schedule
+from torchchan.trackers.imm.layout import Layout
+from torchchan.trackers.imm.state import (
+    LANES,
+    WALKS,
+    Belief,
+    Correction,
+    FilterState,
+    Model,
+    Noise,
+    Oscillator,
+    Settings,
+)
+from torchchan.trackers.imm.stream import Stream
+from torchchan.trackers.interface import State
+
+_PARTS = {
+    "model": Model,
+    "belief": Belief,
+    "oscillator": Oscillator,
+    "noise": Noise,
+    "correction": Correction,
+}
+
+
+def store(streams: list[Stream]) -> dict[str, Any]:
+    """The fields of a state."""
+    return {
+        "items": [_stored(stream) for stream in streams],
+        "time": streams[0].time if streams else 0,
+    }
+
+
+def _stored(stream: Stream) -> dict[str, Any]:
+    item: dict[str, Any] = {
+        name: _tensors(part) for name, part in zip(_PARTS, stream.state, strict=True)
+    }
+    if stream.shadow is not None:
+        (mean, covariance), log_probability = stream.shadow.belief
+        item["belief"].update(mean=mean, covariance=covariance, log_probability=log_probability)
+    history, rows = stream.history, len(stream.history.time)
+    if rows < KEPT:
+        # A state has its full size from the start, so that a user can budget for it.
+        history = History(*(np.zeros((KEPT, *field.shape[1:]), field.dtype) for field in history))
+        for padded, field in zip(history, stream.history, strict=True):
+            padded[:rows] = field
+    item["history"], item["rows"], item["schedule"] = (
+        _tensors(history),
+        rows,
+        stream.schedule._asdict(),
+    )
+    return {**item, "paths": _tensors(stream.known.paths), "reach": float(stream.known.reach)}
+
+
+def _tensors(part: Any) -> dict[str, Any]:
+    fields = part._asdict().items()
+    return {
+        name: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+        for name, value in fields
+    }
+
+
+def _arrays(kind: Any, stored: dict[str, Any]) -> Any:
+    fields = (stored[name] for name in kind._fields)
+    return kind(
+        *(np.ascontiguousarray(v.numpy(force=True)) if isinstance(v, Tensor) else v for v in fields)
+    )
+
+
+def beliefs(state: State) -> list[Mixture]:
+    """Each item's belief as it is stored, with any gradient. Format 1 has none that counts."""
+    parts = (item["belief"] for item in state.get("items", ()))
+    return [
+        Mixture(Gaussian(p["mean"].cpu(), p["covariance"].cpu()), p["log_probability"].cpu())
+        for p in parts
+    ]
+
+
+def resume(state: State, layout: Layout, settings: list[Settings], given: Given) -> list[Stream]:
+    """The streams of a state, which is left as it is."""
+    try:
+        if state["format"] == 1:
+            return [_migrated(state, item, layout, own, given) for item, own in enumerate(settings)]
+        items = zip(state["items"], settings, strict=True)
+        return [_resumed(item, int(state["time"]), layout, own, given) for item, own in items]
+    except KeyError as error:
+        raise ValueError(f"state is damaged: it lacks {error.args[0]}") from None
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise ValueError("state is damaged: its parts do not fit together") from error
+
+
+def _resumed(
+    item: dict[str, Any], time: int, layout: Layout, settings: Settings, given: Given
+) -> Stream:
+    state = FilterState(*(_arrays(kind, item[name]) for name, kind in _PARTS.items())).copy()
+    history = _arrays(History, item["history"]).rows(slice(item["rows"]))
+    _check_sizes(state, history, layout.antennas, len(settings.tones))
+    known = Known(_arrays(Paths, item["paths"]), item["reach"])
+    schedule = Schedule(**item["schedule"])
+    if schedule.due < 1 or (history.time >= time).any():
+        raise ValueError("the schedule or the history is out of step")
+    return Stream(state, history, known, schedule, time, settings, given)
+
+
+def _check_sizes(state: FilterState, history: History, antennas: int, tones: int) -> None:
+    """Refuse a damaged state, since the kernel checks no index."""
+    model, modes, rows = state.model, len(bank().doppler), len(history.time)
+    rank = len(model.basis)
+    padded, joint = -(-rank // LANES) * LANES, ORDER * rank * (model.joint_mode >= 0)
+    means, cells = (antennas, padded, modes, ORDER), (antennas, tones)
+    expected = (
+        [(complex, rank, tones), (float, padded), (np.int64, padded), (float, padded)]
+        + [(float, tones)] * 3
+        + [
+            (float, modes),
+            (complex, *means),
+            (float, *means, ORDER),
+            (float, modes),
+            (float, modes),
+        ]
+        + [(complex, antennas, joint), (complex, antennas, joint, joint), (float, 1)]
+        + [
+            (float, antennas, 3),
+            (float, 3),
+            (float, 2, 3, len(WALKS)),
+            (float, 2, 3),
+            (float, 1),
+            (float, 2),
+            (bool, 2, 3),
+        ]
+        + [(float, antennas), (float, antennas, 2, 3)]
+        + [(complex, *cells), (float, *cells), (float, antennas), (float, 1)]
+    )
+    arrays = [field for part in (model[:8], *state[1:]) for field in part]
+    shapes = [(rows, *cells)] * 5 + [(rows, antennas, 3), (rows,)]
+    if (
+        [(field.dtype, *field.shape) for field in arrays] != expected
+        or [field.shape for field in history] != shapes
+        or ((model.level < 0) | (model.level >= len(LEVELS_DB))).any()
+        or model.joint_mode not in range(-1, modes)
+    ):
+        raise ValueError("the sizes differ")
+
+
+@one_thread()
+def _migrated(state: State, item: int, layout: Layout, settings: Settings, given: Given) -> Stream:
+    """Track the pilots in the ring of a format-1 state, up to that state's time."""
+    ring = {name: field[item].numpy(force=True) for name, field in state["history"].items()}
+    size, time = len(ring["time"]), int(state["time"])
+    slots = (ring["total"] + np.arange(-min(ring["count"], size), 0)) % size
+    slots = (
+        slots[ring["time"][slots] >= ring["time"][slots[-1]] - 4 * REPLAY_SPAN]
+        if len(slots)
+        else slots
+    )
+    # Its tones were in the user's order, and its values had the offsets of ``align`` taken off.
+    order = np.argsort(np.argsort(layout.columns[item % layout.bands]))
+    offset = state["offset"][item, 0].numpy(force=True)
+    value, weight = ring["value"][slots] * offset, ring["weight"][slots] / np.abs(offset) ** 2
+    flags = np.zeros(value.shape, bool)
+    rows = History(
+        value[..., order], weight[..., order], value, flags, flags, flags, ring["time"][slots]
+    )
+    stream = Stream.start(layout.antennas, ring["value"].dtype, settings, given)
+    stream.time = int(rows.time[0]) if len(slots) else time
+    if value.shape[1:] != (layout.antennas, len(settings.tones)):
+        raise ValueError("the sizes differ")
+    while stream.time < time:
+        for _ in stream.run(rows.cells(stream.time, min(stream.time + size, time))[0]):
+            pass
+    return stream
