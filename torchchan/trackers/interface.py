@@ -121,3 +121,15 @@ def check_state(
             f"state follows batch {tuple(batch)} with {subcarriers} subcarriers, "
             f"but received has shape {tuple(shape)}"
         )
+
+
+def shared_axes(antenna_axes: int, received: torch.Size, shape: torch.Size) -> list[int]:
+    """The antenna axes of ``shape``, less those of streams, along which only the pilots differ."""
+    leading = len(shape) - 2
+    if antenna_axes > leading:
+        raise ValueError(
+            f"antenna_axes is {antenna_axes}, but received has only {leading} axes "
+            "before [symbols, subcarriers]"
+        )
+    own = [1] * (len(shape) - len(received)) + list(received)
+    return [axis for axis in range(leading - antenna_axes, leading) if own[axis] == shape[axis]]

@@ -145,7 +145,7 @@ def test_a_smoothed_stream_keeps_a_bounded_state_and_gains_from_it():
     ("options", "error", "message"),
     [
         ({"smooth": 1}, TypeError, "smooth must be True or False"),
-        ({"antenna_axes": 2}, ValueError, "antenna_axes=2 is more than"),
+        ({"antenna_axes": 2}, ValueError, "antenna_axes is 2"),
         ({"tones": [0, 1]}, ValueError, "2 tones for 4 subcarriers"),
         ({"tones": [0, 1, 1, 2]}, ValueError, "distinct"),
         ({"tones": [0, 3e4, 6e4, 9e4]}, ValueError, "not frequencies"),

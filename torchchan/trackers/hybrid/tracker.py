@@ -15,7 +15,14 @@ from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Runni
 from torchchan.trackers.hybrid.schedule import Carried, Outputs
 from torchchan.trackers.hybrid.stages import Stages
 from torchchan.trackers.hybrid.window import PilotWindow
-from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+from torchchan.trackers.interface import (
+    Estimate,
+    State,
+    check_state,
+    pack_state,
+    pilot_cells,
+    shared_axes,
+)
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 
 _NAME = "HybridTracker"
@@ -98,7 +105,11 @@ class HybridTracker(nn.Module):
             raise ValueError(f"got {len(self.tones)} tones for {shape[-1]} subcarriers")
         if state is not None:
             self._check(state, shape)
-        shared = self._shared_axes(received.shape, shape) if state is None else state["shared_axes"]
+        shared = (
+            shared_axes(self.antenna_axes, received.shape, shape)
+            if state is None
+            else state["shared_axes"]
+        )
         bands = Bands([*shape[:-2], shape[-1]], shared, self.tones)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
@@ -147,16 +158,6 @@ class HybridTracker(nn.Module):
         if self.smooth:
             return schedule.smoothed(self.stages, new, carried)
         return schedule.causal(self.stages, self.recursion, new, carried)
-
-    def _shared_axes(self, received: torch.Size, shape: torch.Size) -> list[int]:
-        leading = len(shape) - 2
-        if self.antenna_axes > leading:
-            raise ValueError(
-                f"antenna_axes={self.antenna_axes} is more than the {leading} axes that received "
-                "has before [symbols, subcarriers]"
-            )
-        own = [1] * (len(shape) - len(received)) + list(received)
-        return [x for x in range(leading - self.antenna_axes, leading) if own[x] == shape[x]]
 
     def _options(self) -> dict[str, Any]:
         return {"smooth": self.smooth, "antenna_axes": self.antenna_axes, "tones": self.tones}

@@ -15,7 +15,14 @@ from torchchan.ofdm.constellation import points
 from torchchan.statistics.given import Given
 from torchchan.trackers.imm.layout import Layout
 from torchchan.trackers.imm.state import Mechanisms, Settings
-from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
+from torchchan.trackers.interface import (
+    Estimate,
+    State,
+    check_state,
+    pack_state,
+    pilot_cells,
+    shared_axes,
+)
 
 if TYPE_CHECKING:
     from torchchan.trackers.imm.results import Results
@@ -141,7 +148,9 @@ class IMMTracker(nn.Module):
 
         value, weight = pilot_cells(received, known)
         shape = value.shape
-        shared = self._shared_axes(received.shape, shape)
+        shared = shared_axes(self.antenna_axes, received.shape, shape)
+        if self._points is not None and received.shape[:-2].numel() < shape[:-2].numel():
+            raise ValueError("constellation needs a single stream, but known has several")
         if state is not None:
             self._check(state, shape)
             shared = state["shared_axes"]
@@ -190,20 +199,6 @@ class IMMTracker(nn.Module):
         like = state["history"]["value"] if state["format"] == 1 else state["like"]
         missing = like.new_full((*leading, steps, subcarriers), torch.nan)
         return self.forward(missing, missing.new_zeros(()), state)
-
-    def _shared_axes(self, received: torch.Size, shape: torch.Size) -> list[int]:
-        """The antenna axes, less those of streams, along which only the pilots differ."""
-        leading = len(shape) - 2
-        if self.antenna_axes > leading:
-            raise ValueError(
-                f"antenna_axes is {self.antenna_axes}, but received has only {leading} axes "
-                "before [symbols, subcarriers]"
-            )
-        own = [1] * (len(shape) - len(received)) + list(received)
-        streams = [axis for axis in range(leading) if own[axis] < shape[axis]]
-        if streams and self._points is not None:
-            raise ValueError("constellation needs a single stream, but known has several")
-        return [axis for axis in range(leading - self.antenna_axes, leading) if axis not in streams]
 
     def _options(self) -> dict[str, object]:
         """Those on which a state's meaning depends."""
