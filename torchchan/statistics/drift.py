@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from torchchan.statistics.window import Window
 
 # A rate is changed when it is this many standard deviations off, or for this many nats.
-_SIGNIFICANT, _EVIDENCE = 3.5, 5.0
+_SIGNIFICANT, _EVIDENCE = 2.5, 5.0
 
 
 def usual_rate(values: np.ndarray, time: np.ndarray, rate: float, period: float) -> float:
@@ -27,7 +27,7 @@ def usual_rate(values: np.ndarray, time: np.ndarray, rate: float, period: float)
     change = moves[calm].sum() / gaps[calm].sum()
     scatter = np.sqrt(((moves - change * gaps)[calm] ** 2).sum()) / gaps[calm].sum()
     return (
-        rate + change if abs(change) > (_SIGNIFICANT + 30 / calm.sum() ** 1.5) * scatter else rate
+        rate + change if abs(change) > (_SIGNIFICANT + 20 / calm.sum() ** 1.5) * scatter else rate
     )
 
 
@@ -48,7 +48,7 @@ def rates_left(
         drift: The rate of timing that has been taken off. The likelier 0 is tried in its place.
     """
     columns = window.comb.columns
-    if len(window.time) < 8:
+    if len(window.time) < 4:
         return 0.0, 0.0
     gain = np.sqrt(window.weight / noise)
     modes = np.linalg.qr(basis[columns] * gain[:, None])[0]

@@ -44,8 +44,13 @@ class Statistics(NamedTuple):
     known: Known
 
 
-def choose(pilots: PilotRows, tones: np.ndarray, known: Known) -> tuple[np.ndarray, Comb] | None:
-    """The symbols and tones to learn from, or None if they would only spoil what is ``known``."""
+def choose(
+    pilots: PilotRows, tones: np.ndarray, known: Known, one_pattern: bool = False
+) -> tuple[np.ndarray, Comb] | None:
+    """The symbols and tones to learn from, or None if they would only spoil what is ``known``.
+
+    With ``one_pattern``, no estimate stands in for a staggered pilot.
+    """
     sent = np.asarray((pilots.weight > 0).any(1))
     counts, steady, everything = sent.sum(1), np.asarray(sent.all(0)), np.arange(len(sent))
     if sent[:, ~steady].any(1).mean() < 0.3 or counts[-1] < 0.3 * counts.max():
@@ -57,7 +62,7 @@ def choose(pilots: PilotRows, tones: np.ndarray, known: Known) -> tuple[np.ndarr
         rich = np.flatnonzero(counts > 0.5 * counts.max())
         comb = Comb.of(tones, sent[rich].mean(0))
         return (rich, comb) if _carries(comb, np.inf, known) else None
-    if len(sent) < _YOUNG:
+    if len(sent) < _YOUNG or one_pattern:
         pattern = sent[counts.argmax()]
         comb, rows = Comb.of(tones, pattern * 1.0), np.flatnonzero(sent[:, pattern].all(1))
         if comb.spacing > 1 or comb.period < 1:

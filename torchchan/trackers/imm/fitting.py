@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchchan.statistics.delays.paths import MAX_PATHS
 from torchchan.statistics.drift import rates_left, usual_rate
 from torchchan.statistics.given import LEAST_NOISE, Given
 from torchchan.statistics.noise import NoiseLevels, map_noise
@@ -100,6 +101,12 @@ def fit(
             step = float(np.diff(window.time).mean()) if len(window.time) > 1 else gap
             centroid = (rates + change)[PHASE] * step
             found = learn(window, before, tones, nominal, known, centroid, unit, on.diffuse, rival)
+            if len(found.known.paths.delay) > MAX_PATHS and not window.fixed:
+                # Poor estimates between staggered pilots look like a path at every delay.
+                chosen = choose(pilots, tones, known._replace(reach=0.0), True) or chosen
+                window, before = _windows(pilots, *chosen, schedule.onset)
+                found = learn(window, before, tones, nominal, known, 0.0, unit, on.diffuse, False)
+                found = found._replace(centroid=centroid)
             known, basis = found.known, found.expansion.basis
         if not on.drift or attempt == _MOST_ROUNDS - 1 or wild(rows, rates, TIMING):
             break
@@ -196,7 +203,7 @@ def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
     if len(moves) < 3:
         return False
     if offset == TIMING:
-        return bool(np.median(np.abs(moves)) * rows.value.shape[-1] > 0.02)
+        return bool(np.median(np.abs(moves)) * rows.value.shape[-1] > 0.12)
     return len(moves) > 8 and abs(np.exp(1j * moves).mean()) < 0.4
 
 

@@ -12,7 +12,7 @@ from torchchan.filters import Gaussian, Mixture, backends, recursion
 from torchchan.filters.problem import Problem
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank
 from torchchan.trackers.imm.gradients import Gains, with_gains
-from torchchan.trackers.imm.state import GAIN, Trace, offset_factor
+from torchchan.trackers.imm.state import GAIN, offset_factor
 from torchchan.trackers.imm.stream import Pass, Stream
 
 # Steps of single gains to smooth at a time, which bounds the memory for their models.
@@ -66,7 +66,7 @@ def smooth(
         items, passes, probability, *(s.split(sizes) for s in smoothed), strict=True
     ):
         results[item] = Smoothed(
-            *_cells(done, streams[item].settings.tones, *parts), own, _stale(done.trace)
+            *_cells(done, streams[item].settings.tones, *parts), own, _stale(done, streams[item])
         )
     return results
 
@@ -82,8 +82,11 @@ def _again(stream: Stream, start: Stream, last: Pass | None) -> tuple[Gaussian, 
     return modes, start.filter(stream.history.cells(start.time, stream.time)[0])[0]
 
 
-def _stale(trace: Trace) -> Tensor:
-    return torch.from_numpy(trace.corrected[..., None])
+def _stale(done: Pass, stream: Stream) -> Tensor:
+    """Where the model did not fit, or the symbols were forgotten in a fresh start."""
+    time = done.time + np.arange(len(done.trace.corrected))
+    forgotten = (time < stream.history.time[0]) & (stream.schedule.onset > 0)
+    return torch.from_numpy((done.trace.corrected | forgotten[:, None])[..., None])
 
 
 def _cells(done: Pass, tones: np.ndarray, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
