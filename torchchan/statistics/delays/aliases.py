@@ -76,9 +76,9 @@ def unwrap(paths: Paths, resolution: float, allowed: Range | None) -> tuple[np.n
     start = np.where(share >= 0.1 * share.max(), delay, np.inf).min(1)
     late, amplitude = delay - start[:, None], np.sqrt(share) / np.sqrt(share).sum()
     price = start_price(start, allowed) + 40 * np.maximum(late, -2 * late) @ amplitude
-    price += (
-        8 * (late.min(1) < -max(2 * resolution, 0.07)) + range_price(delay, allowed) @ amplitude
-    )
+    early = (late < -max(2 * resolution, 0.07)) @ share
+    price += 8 * (early > 0) + 3 * np.log1p(early / share.min())
+    price += range_price(delay, allowed) @ amplitude
     # Where every cut goes through a cluster, the one between the weakest paths does least harm.
     cut = np.minimum(np.tile(share, 2), share[excess.argmax(1)]) / share.min()
     close = excess.max(1) > 1 - np.clip(0.07, 1.5 * resolution, 4 * resolution)
