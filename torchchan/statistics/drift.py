@@ -71,9 +71,11 @@ def rates_left(
         return 0.0, 0.0
     turning = best.still and smear.at(best.rates * [0, 1]).cost > best.cost + _EVIDENCE
     plain = smear.at(best.rates * [1, 0]).cost
-    # Slow fading can pass for a drift, the better the more modes it has. A still channel cannot.
-    first = 3.5 if best.still else _EVIDENCE + 0.75 * modes.shape[1]
-    needed = (1.0 if best.still else 2.0) if drift else first
+    # Slow fading can pass for a drift, the better the more modes it has. Where the pilots are too
+    # few to follow those modes, a still channel with a drift is the better guess.
+    eager = best.still and len(columns) < basis.shape[1]
+    first = 3.5 if eager else _EVIDENCE + 0.75 * modes.shape[1]
+    needed = (1.0 if eager else 2.0) if drift else first
     drifting = plain > best.cost + needed
     if drifting and drift and smear.at(np.array([best.rates[0], -drift])).cost < best.cost + 3:
         return float(best.rates[0] * turning), -drift

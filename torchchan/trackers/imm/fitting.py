@@ -203,7 +203,7 @@ def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
     if len(moves) < 3:
         return False
     if offset == TIMING:
-        return bool(np.median(np.abs(moves)) * rows.value.shape[-1] > 0.12)
+        return bool(np.median(np.abs(moves)) * rows.value.shape[-1] > 0.06)
     return len(moves) > 8 and abs(np.exp(1j * moves).mean()) < 0.4
 
 
