@@ -32,8 +32,8 @@ _MOST_ROUNDS = 4
 _FASTEST_CLOCK = 1e-3
 # With this many pilot symbols since the channel changed, those before are no longer needed.
 _SETTLED = 24
-# In nepers: the gain offset that is moved to the gains, and the imbalance that is moved from them.
-_RUNAWAY, _IMBALANCE = 4.0, 1.3
+# The gain offset, in nepers, that counts as having run away.
+_RUNAWAY = 6.0
 
 
 class Refit(NamedTuple):
@@ -68,12 +68,11 @@ def fit(
 ) -> Refit | None:
     """Fit the latest symbols of ``history``, or return None if they have nothing to teach."""
     on, tones, old = settings.on, settings.tones.astype(np.int64), state.model
-    full = np.count_nonzero(history.weight[-1, 0]) >= len(old.basis) > 0
-    balance = _balance(history, settings.tones) if full and on.oscillator else 0.0
-    if np.any(balance):
-        history = history._replace(
-            offsets=history.offsets + np.outer(balance, np.arange(3) == GAIN)
-        )
+    # Offsets and gains can trade any factor, so one that has run away is moved to the gains.
+    gain = history.offsets[-1, :, GAIN].mean()
+    runaway = abs(gain) > _RUNAWAY and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
+    if runaway:
+        history = history._replace(offsets=history.offsets - gain * (np.arange(3) == GAIN))
     rows = history.rows(slice(-WINDOW, None))
     weight = rows.weight * ~rows.doubtful
     if not (taught := weight.any((1, 2))).all():
@@ -151,7 +150,7 @@ def fit(
         for model in models
     ]
     levels = scale * np.stack([np.median(noise.level, 0), noise.level[-1]])
-    regauged = bool(change.any() or np.any(balance))
+    regauged = bool(change.any() or runaway)
     return Refit(
         models,
         coupled,
@@ -162,25 +161,6 @@ def fit(
         known,
         found is None,
     )
-
-
-def _balance(history: History, tones: np.ndarray) -> np.ndarray:
-    """What to add to each antenna's gain offset, ``[antennas]``; mostly nothing.
-
-    Offsets and gains can trade any factor. This keeps the factor from running away, and gives a
-    weak antenna's weakness to its offset, since all antennas share the gains' powers.
-    """
-    rows = history.rows(slice(-WINDOW, None))
-    gain = rows.offsets[..., GAIN]
-    target = gain.mean(0) * (abs(gain.mean()) < _RUNAWAY) + 0.0
-    if gain.shape[1] > 1:
-        size = np.abs(rows.estimate[..., :: -(-len(tones) // 16)]).astype(float)
-        size = np.median(np.sqrt((size**2).mean(-1)) * np.exp(-gain), 0)
-        if np.isfinite(size).all() and size.max() > 0:
-            even = target + np.log(np.maximum(size / size.max(), 1e-9))
-            even = np.maximum(even, even.max() - _RUNAWAY)
-            target = even if np.abs(even - target).max() > _IMBALANCE else target
-    return target - gain.mean(0)
 
 
 def _windows(
