@@ -66,7 +66,9 @@ def smooth(
         items, passes, probability, *(s.split(sizes) for s in smoothed), strict=True
     ):
         results[item] = Smoothed(
-            *_cells(done, streams[item].settings.tones, *parts), own, _stale(done, streams[item])
+            *_cells(done, streams[item].settings.tones, *parts),
+            own,
+            torch.from_numpy(done.trace.corrected[..., None]),
         )
     return results
 
@@ -80,13 +82,6 @@ def _again(stream: Stream, start: Stream, last: Pass | None) -> tuple[Gaussian, 
     if same and last is not None and last.time == start.time:
         return modes, last
     return modes, start.filter(stream.history.cells(start.time, stream.time)[0])[0]
-
-
-def _stale(done: Pass, stream: Stream) -> Tensor:
-    """Where the model did not fit, or the symbols were forgotten in a fresh start."""
-    time = done.time + np.arange(len(done.trace.corrected))
-    forgotten = (time < stream.history.time[0]) & (stream.schedule.onset > 0)
-    return torch.from_numpy((done.trace.corrected | forgotten[:, None])[..., None])
 
 
 def _cells(done: Pass, tones: np.ndarray, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

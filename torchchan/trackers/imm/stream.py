@@ -29,8 +29,6 @@ from torchchan.trackers.imm.state import (
 _YOUNG = 16
 # A question that a replay has settled rests for so many refits.
 _REST = 3
-# A fresh start gets this many pilot symbols, and must win by so many nats on each of the last half.
-_FRESH, _FRESH_MARGIN = 16, 5.0
 
 
 class Pass(NamedTuple):
@@ -182,8 +180,7 @@ class Stream:
             oscillator = old.oscillator._replace(rates=found.rates)
             self.state = old._replace(model=model, oscillator=oscillator)
         elif young or try_walks or unlike or (found.coupled[0] and not joint_fits):
-            done = self._replay(found, bool(try_walks))
-            yield self._fresh_start(done) or done
+            yield self._replay(found, bool(try_walks))
         else:
             model = model._replace(joint_mode=old.model.joint_mode if found.coupled[0] else -1)
             change = Rebase.between(old.model, model)
@@ -220,27 +217,3 @@ class Stream:
             fresh = initial_filter(self.state.model, old.noise.level, self.settings, self.given)
             self.shadow = self.shadow.restarted(fresh.belief)
         return self._passed(begin, trace)
-
-    def _fresh_start(self, done: Pass) -> Pass | None:
-        """Forget all but the latest pilots, if a replay is in trouble and that predicts them better.
-
-        Wrong offsets spoil the fit, and a spoilt fit keeps the offsets wrong. This is the way out.
-        """
-        trace, history = done.trace, self.history
-        rows = np.flatnonzero(trace.has_pilots)[-_FRESH:]
-        trouble = (trace.corrected | (trace.inflation > 0)).any(1) | trace.jumped
-        if len(history.time) <= _FRESH or len(rows) < _FRESH or trouble[rows].mean() < 0.25:
-            return None
-        if wild(history, done.rates, PHASE) or history.doubtful[-_FRESH:].any():
-            return None
-        begin = done.time + int(rows[0])
-        fresh = Stream.start(trace.value.shape[1], history.value.dtype, self.settings, self.given)
-        fresh.time, evidence = begin, np.zeros(len(trace.evidence))
-        for last in fresh.run(history.cells(begin, self.time)[0]):
-            evidence[last.time - done.time :][: len(last.trace.evidence)] = last.trace.evidence
-        if (evidence - trace.evidence)[rows[_FRESH // 2 :]].mean() < _FRESH_MARGIN:
-            return None
-        self.state, self.history, self.known = fresh.state, fresh.history, fresh.known
-        self.schedule = fresh.schedule._replace(onset=begin)
-        self.shadow = self.shadow and self.shadow.restarted(self.state.belief)
-        return last
