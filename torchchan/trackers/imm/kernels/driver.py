@@ -296,6 +296,8 @@ def _arrived(state: FilterState, settings: Settings, trace: Trace, t: int, work:
         match = max(match, squared(product) / (own * own_expected + 1e-300) * max(count, 11))
     if not pilots:
         return False
+    # A jump of the phase or the timing leaves the power as it is.
+    doubt -= expected * min(trace.doubt[t, 0, PHASE] + trace.doubt[t, 0, TIMING], 2.0)
     dropout, low = state.oscillator.dropout, min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
     if not (settings.on.dropouts and energy < low and expected > 40 + 2 * doubt):
         dropout[0], dropout[1] = -1, dropout[1] + (dropout[0] >= 0)
