@@ -2,8 +2,12 @@
 
 import importlib
 import math
-from collections.abc import Sequence
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import ModuleType
 
 import numpy as np
@@ -47,6 +51,39 @@ class Contents:
     symbol_period: float | None = None
     prefix_ratio: float | None = None
     notes: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def opening(path: str | os.PathLike[str], size_limit: int | None = SIZE_LIMIT) -> Iterator[Path]:
+    """Check that a file can be read, and put its name before any fault found while reading it."""
+    file = Path(path).expanduser()
+    try:
+        if not file.exists():
+            raise ValueError("no such file")
+        if not file.is_file():
+            raise ValueError("it is a folder" if file.is_dir() else "it is not a regular file")
+        size = file.stat().st_size
+        if size == 0:
+            raise ValueError("the file is empty")
+        if size_limit is not None and size > size_limit:
+            raise ValueError(
+                f"its {size / 2**30:,.1f} GiB are past the size limit of {size_limit // 2**30} GiB"
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield file
+    except ImportError as error:
+        raise ModuleNotFoundError(f"{path}: {error}", name=error.name) from None
+    except MemoryError:
+        raise ValueError(f"{path}: it does not fit in this machine's memory") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except PermissionError as error:
+        raise ValueError(f"{path}: no permission to read it") from error
+    except Exception as error:
+        # The formats' libraries answer a damaged file with errors of nearly every type.
+        cause = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise ValueError(f"{path}: it is damaged or cut short ({cause})") from error
 
 
 def check_size(what: str, shape: Sequence[int], item_bytes: int = 8) -> None:

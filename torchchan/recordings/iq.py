@@ -1,7 +1,6 @@
 """Raw IQ samples in SigMF: finds the symbols of a known link in them."""
 
 import math
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,9 @@ from torch import Tensor
 from torchchan.ofdm import Link
 from torchchan.ofdm.grid import ResourceGrid
 from torchchan.ofdm.modem import Modem
-from torchchan.recordings.contents import Contents, check_size, require
+from torchchan.recordings.contents import Contents, check_size
+from torchchan.recordings.samples import samples_of
 
-SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
 SCRAMBLER_PERIOD = 127  # The symbols after which a grid's pilot values repeat.
 SEARCHED_SYMBOLS = 256
 EDGE_SYMBOLS = 8
@@ -71,36 +70,12 @@ def read(path: Path, link: Link | None) -> Contents:
 
 def _samples(path: Path) -> tuple[Tensor, float | None]:
     """The samples ``[channels, samples]`` and their rate in hertz."""
-    sigmf = require("sigmf", "SigMF recordings")
-    if path.suffix == ".sigmf-data" and not path.with_suffix(".sigmf-meta").is_file():
-        raise ValueError(f"its metadata, {path.with_suffix('.sigmf-meta').name}, is not beside it")
-    # An archive is checked as it is opened; a separate data file only once its size is known.
-    archived = path.suffix == ".sigmf"
-    recording = sigmf.fromfile(path, skip_checksum=not archived)
-    if recording.data_file is None and recording.data_buffer is None:
-        raise ValueError(f"its samples, {path.with_suffix('.sigmf-data').name}, are not beside it")
-    if not recording.is_complex_data:
-        raise ValueError("its samples are real, and only complex baseband is read")
-    count, captures = recording.sample_count, recording.get_captures()
-    check_size("the recording", (count, recording.num_channels))
-    marks = [*captures, *recording.get_annotations()]
-    ends = (mark.get("core:sample_start", 0) + mark.get("core:sample_count", 0) for mark in marks)
-    promised = max(ends, default=0)
-    if promised > count:
-        raise ValueError(f"cut short: its metadata promises {promised:,} samples of {count:,}")
-    for earlier, later in pairwise(captures):
-        step = later["core:sample_start"] - earlier["core:sample_start"]
-        if (
-            later.get("core:header_bytes")
-            or later.get("core:frequency") != earlier.get("core:frequency")
-            or later.get("core:global_index", step) - earlier.get("core:global_index", 0) != step
-        ):
-            raise ValueError("its captures are not one unbroken stream; save each apart")
-    if recording.get_global_field("core:sha512") and not archived:
-        recording.calculate_hash()
-    samples = np.nan_to_num(recording.read_samples(), copy=False, posinf=0, neginf=0)
-    rate = recording.get_global_field("core:sample_rate")
-    return torch.from_numpy(samples.reshape(count, -1).T), float(rate) if rate else None
+    samples = samples_of(path, None, None)
+    check_size("the recording", (len(samples), samples.channels))
+    if len(samples.stretches) > 1:
+        raise ValueError("its captures are not one unbroken stream; save each apart")
+    channels = [samples.read(0, len(samples), channel) for channel in range(samples.channels)]
+    return torch.from_numpy(np.stack(channels)), samples.sample_rate
 
 
 def _symbols(samples: Tensor, start: int, count: int, length: int, width: int) -> Tensor:

@@ -1,10 +1,9 @@
 """Recognises a file by its content and reads it."""
 
 import os
-import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,8 +11,8 @@ from typing import Any
 
 from torchchan.checks import number
 from torchchan.ofdm import Link
-from torchchan.recordings import containers, iq, matlab, variables
-from torchchan.recordings.contents import SIZE_LIMIT, Contents
+from torchchan.recordings import containers, iq, matlab, sigmf, variables
+from torchchan.recordings.contents import Contents, opening
 from torchchan.recordings.recording import Recording, arrange
 from torchchan.recordings.tables import columns, text
 from torchchan.recordings.wifi import atheros, esp32, intel, nexmon
@@ -99,47 +98,14 @@ def read(
         timing["symbol_period"] = number("symbol_period", symbol_period, 1e-12)
     if prefix_ratio is not None:
         timing["prefix_ratio"] = number("prefix_ratio", prefix_ratio, 0, 8)
-    with _opening(path) as file:
-        if file.suffix in iq.SUFFIXES:
+    with opening(path) as file:
+        if sigmf.recognises(file):
             _refuse_known(known)
             contents = iq.read(file, link)
         else:
             as_stored = axes is not None or tones is not None
             contents = _contents(file, variable, known, parts, decimal, as_stored)
         return arrange(replace(contents, **timing), axes, tones, align)
-
-
-@contextmanager
-def _opening(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Check that a file can be read, and put its name before any fault found while reading it."""
-    file = Path(path).expanduser()
-    try:
-        if not file.exists():
-            raise ValueError("no such file")
-        if not file.is_file():
-            raise ValueError("it is a folder" if file.is_dir() else "it is not a regular file")
-        size = file.stat().st_size
-        if size == 0:
-            raise ValueError("the file is empty")
-        if size > SIZE_LIMIT:
-            raise ValueError(
-                f"its {size / 2**30:,.1f} GiB are past the size limit of {SIZE_LIMIT // 2**30} GiB"
-            )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield file
-    except ImportError as error:
-        raise ModuleNotFoundError(f"{path}: {error}", name=error.name) from None
-    except MemoryError:
-        raise ValueError(f"{path}: it does not fit in this machine's memory") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    except PermissionError as error:
-        raise ValueError(f"{path}: no permission to read it") from error
-    except Exception as error:
-        # The formats' libraries answer a damaged file with errors of nearly every type.
-        cause = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise ValueError(f"{path}: it is damaged or cut short ({cause})") from error
 
 
 def _contents(

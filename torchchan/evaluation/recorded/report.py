@@ -22,8 +22,7 @@ from torchchan.evaluation.recorded.figures import draw_channel, draw_doppler, dr
 from torchchan.evaluation.recorded.scores import ERRORS, Scores, hold_row, tracker_row
 from torchchan.evaluation.recorded.sentences import sentences
 from torchchan.evaluation.recorded.tracking import Tracking
-from torchchan.recordings import Recording, read
-from torchchan.recordings.iq import SUFFIXES as IQ_SUFFIXES
+from torchchan.recordings import Recording, read, sigmf
 from torchchan.recordings.matlab import write_mat
 from torchchan.reporting.results import Row, write_results
 from torchchan.reporting.tables import scores_table
@@ -50,7 +49,7 @@ def read_configured(config: DictConfig) -> Recording:
         key: OmegaConf.to_object(value) if OmegaConf.is_config(value := config.get(key)) else value
         for key in READER_KEYS + TIMING_KEYS
     }
-    if Path(str(config.data)).suffix in IQ_SUFFIXES:
+    if sigmf.recognises(Path(str(config.data))):
         # The SNR only concerns a simulation, where it may be a list.
         options["link"] = build("link", config.link, snr=0)
     return read(str(config.data), **options)
