@@ -2,7 +2,7 @@
 
 from torchchan.configs.interpolation import reachable, resolved, sources
 from torchchan.configs.sections import build, choose, parse
-from torchchan.configs.trees import Tree, as_tree, assign, lookup
+from torchchan.configs.trees import Tree, as_tree, assign, literal, lookup
 
 __all__ = [
     "Tree",
@@ -10,6 +10,7 @@ __all__ = [
     "assign",
     "build",
     "choose",
+    "literal",
     "lookup",
     "parse",
     "reachable",

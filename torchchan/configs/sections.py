@@ -2,14 +2,16 @@
 
 import dataclasses
 import difflib
+import importlib
+import pkgutil
 from collections.abc import Collection
+from functools import partial
 from typing import Any, TypeVar
 
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 T = TypeVar("T")
+_HYDRA_KEYS = ("_target_", "_partial_", "_recursive_", "_convert_")
 
 
 def choose(what: str, name: Any, options: Collection[str]) -> str:
@@ -34,15 +36,43 @@ def parse(kind: type[T], where: str, section: Any) -> T:
 
 
 def build(where: str, section: Any, **options: Any) -> Any:
-    """Instantiate a ``_target_`` section, and name ``where`` it is in any error."""
-    if not OmegaConf.is_dict(section) and not isinstance(section, dict):
+    """Instantiate a ``_target_`` section, and name ``where`` it is in any error.
+
+    A plain section counts as resolved. Hydra's ``instantiate`` would interpolate its text once
+    more, and so let a stored config spell a resolver, and a foreign class, in harmless pieces.
+    """
+    if OmegaConf.is_dict(section):
+        section = OmegaConf.to_container(section, resolve=True, throw_on_missing=True)
+    if not isinstance(section, dict):
         raise ValueError(f"{where} must be a section with a _target_, got {section!r}")
     if "_target_" not in section:
         raise ValueError(f"{where} has no _target_")
     try:
-        return instantiate(section, **options, _convert_="all")
-    except InstantiationException as error:
-        cause: BaseException = error
-        while isinstance(cause, InstantiationException) and cause.__cause__:
-            cause = cause.__cause__
-        raise ValueError(f"{where}: {cause}") from cause
+        return _instantiate(section | options)
+    except Exception as error:
+        raise ValueError(f"{where}: {error}") from error
+
+
+def _instantiate(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_instantiate(child) for child in node]
+    if not isinstance(node, dict):
+        return node
+    if "_target_" not in node:
+        return {key: _instantiate(child) for key, child in node.items()}
+    arguments = {key: child for key, child in node.items() if key not in _HYDRA_KEYS}
+    if node.get("_recursive_", True):
+        arguments = _instantiate(arguments)
+    call = partial(_locate(node["_target_"]), *arguments.pop("_args_", ()), **arguments)
+    return call if node.get("_partial_") else call()
+
+
+def _locate(target: Any) -> Any:
+    if callable(target):
+        return target
+    try:
+        return pkgutil.resolve_name(str(target))
+    except AttributeError:
+        # That error also stands for a module that fails to import, which has more to say.
+        importlib.import_module(target.rpartition(".")[0])
+        raise

@@ -1,6 +1,7 @@
 """A config as plain containers, read and changed by dotted keys."""
 
 import copy
+import re
 from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
@@ -36,6 +37,15 @@ def assign(tree: Tree, key: str, value: Any) -> None:
     if "_target_" not in node:
         choose(f"key in {key!r}", last, node)
     node[last] = value
+
+
+def literal(value: Any) -> Any:
+    """``value`` with its text escaped, so that a config gives it back as it is."""
+    if isinstance(value, dict):
+        return {key: literal(child) for key, child in value.items()}
+    if isinstance(value, list | tuple):
+        return [literal(child) for child in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def alias_of(node: Any) -> str | None:

@@ -10,7 +10,7 @@ from omegaconf import DictConfig, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from torch import nn
 
-from torchchan.configs import Tree, as_tree, build, lookup, reachable, resolved, sources
+from torchchan.configs import Tree, as_tree, build, literal, lookup, reachable, resolved, sources
 from torchchan.ofdm import Frame
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 
@@ -128,8 +128,8 @@ def adopt_checkpoint(config: DictConfig) -> str:
     checkpoint = read_checkpoint(path)
     saved = checkpoint["estimator"]
     with open_dict(config):
-        config.estimator = {"_target_": "torchchan.load", "path": str(path)}
-        config.estimator.update({key: saved.get(key) for key in _OWN_KEYS})
+        config.estimator = {"_target_": "torchchan.load", "path": literal(str(path))}
+        config.estimator.update({key: literal(saved.get(key)) for key in _OWN_KEYS})
         # Saved points must not be resumed once the file has other weights.
         config.checkpoint_sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
     return str(checkpoint["tracker"].get("_target_"))
