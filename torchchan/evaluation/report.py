@@ -13,7 +13,7 @@ from torchchan.reporting.captions import caption, describe
 from torchchan.reporting.claims import Claim
 from torchchan.reporting.columns import Metric
 from torchchan.reporting.figures import FigureSpec
-from torchchan.reporting.results import write_results
+from torchchan.reporting.results import file_name, write_results
 from torchchan.reporting.tables import TableSpec, claims_table
 
 
@@ -26,7 +26,8 @@ class Report:
         self.points = {point.study: point for point in points}
         self.tables = [parse(TableSpec, f"tables.{k}", v) for k, v in section("tables").items()]
         self.figures = {
-            k: parse(FigureSpec, f"figures.{k}", v) for k, v in section("figures").items()
+            file_name("figures", k): parse(FigureSpec, f"figures.{k}", v)
+            for k, v in section("figures").items()
         }
         self.claims = [parse(Claim, f"claims.{k}", v) for k, v in section("claims").items()]
         parts: list[Any] = [*self.tables, *self.figures.values(), *self.claims]

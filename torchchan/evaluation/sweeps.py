@@ -11,11 +11,9 @@ from rich.console import Console
 
 from torchchan.evaluation.report import Report
 from torchchan.evaluation.studies import plan
-from torchchan.reporting.results import Row, read_results
+from torchchan.reporting.results import FAILURE, Row, read_results
 from torchchan.reporting.selection import varying
 from torchchan.reporting.tables import scores_table
-
-FAILURE = "error.txt"
 
 
 def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
@@ -23,7 +21,7 @@ def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
 
     Each override that differs between jobs becomes a column. Claims keep each job's verdict.
     """
-    jobs = _jobs(folder)
+    jobs = sweep_jobs(folder)
     swept = varying(jobs, jobs[0])
     # The rows name the SNR and the estimator already.
     columns = [key for key in swept if key not in ("snr", "estimator", "runs")]
@@ -62,7 +60,7 @@ def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
     return Report(config, plan(config)).write(output_dir, merged | {"axes": list(axes)}, console)
 
 
-def _jobs(folder: Path) -> list[Row]:
+def sweep_jobs(folder: Path) -> list[Row]:
     """Each job's overrides, from the sweep's own record: a job that never started has no folder."""
     record = folder / "multirun.yaml"
     if not record.is_file():

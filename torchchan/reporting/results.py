@@ -9,7 +9,7 @@ import platform
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from omegaconf import DictConfig
@@ -17,6 +17,8 @@ from omegaconf import DictConfig
 from torchchan.configs import Tree, as_tree, resolved
 
 RESULTS_FORMAT = 1
+FAILURE = "error.txt"
+"""Where a job of a sweep leaves the reason why it has no results."""
 
 Row = dict[str, Any]
 
@@ -33,6 +35,13 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def file_name(where: str, name: Any) -> str:
+    """Return ``name`` if, on any system, it names a file and no folder."""
+    if set(text := str(name)) & set("/\\\0") or PureWindowsPath(text).drive:
+        raise ValueError(f"{where}: {name!r} is not a plain file name, so it may leave output_dir")
+    return text
 
 
 def write_results(
