@@ -47,3 +47,6 @@ hydra:
     dir: ${output_dir}
     subdir: ${hydra.job.num}
   output_subdir: null
+  callbacks:
+    summary:
+      _target_: torchchan.cli.jobs.SweepSummary

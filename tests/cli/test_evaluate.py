@@ -1,4 +1,6 @@
+import io
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -18,9 +20,8 @@ def command(monkeypatch, tmp_path, capsys):
     """Run the command in this process, and return its exit status and what it printed."""
 
     def run(*arguments, folder="out"):
-        monkeypatch.setattr(
-            sys, "argv", ["evaluate", *arguments, f"output_dir={tmp_path / folder}"]
-        )
+        output = [f"output_dir={tmp_path / folder}"] if folder else []
+        monkeypatch.setattr(sys, "argv", ["evaluate", *arguments, *output])
         try:
             main()
         except SystemExit as stop:
@@ -115,12 +116,46 @@ def test_what_an_estimator_is_set_to_is_marked_and_checked(command):
     assert "IMM decides on 16qam, but the link sends qpsk" in message
 
 
-@pytest.mark.parametrize("name", ["messung_ä.npy", "run (1).npy", "snr=10,v=3.npy", "it's,a.npy"])
+@pytest.mark.parametrize(
+    "name", ["messung_ä.npy", "run (1).npy", "snr=10,v=3.npy", "it's,a.npy", "a${b}.npy"]
+)
 def test_any_file_name_will_do(command, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     np.save(name, np.ones((16, 4), complex))
     assert command("estimator=ls", f"data={name}", folder="für (a)")[0] == 0
     assert load(tmp_path / "für (a)")["rows"][0]["data"] == name
+
+
+@pytest.mark.parametrize("folder", ["2026_12_20", "~/res", "a${b}"])
+def test_the_output_goes_where_it_was_typed(command, tmp_path, monkeypatch, folder):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    assert command(*SMALL, *NO_FIGURES, "snr=5", f"output_dir={folder}", folder=None)[0] == 0
+    assert list(tmp_path.rglob("*.json")) == [Path(folder).expanduser().absolute() / "results.json"]
+
+
+def test_a_relative_path_starts_here_when_hydra_changes_the_folder(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("h.npz", **{"Kanal_ä": np.ones((16, 4), complex), "other": np.ones((8, 4), complex)})
+    assert command("estimator=ls", "data=h.npz", "variable=Kanal_ä", "hydra.job.chdir=true")[0] == 0
+    assert np.load(tmp_path / "out" / "estimate.npy").shape == (16, 4)
+
+
+def test_symbols_are_spelled_out_where_the_encoding_lacks_them(command, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    assert command(*SMALL[1:], *NO_FIGURES, "snr=5", "estimator=hinf")[0] == 0
+    print("θ = −1 für ☃", flush=True)
+    assert "Hinf" in (text := written.getvalue().decode("cp1252"))
+    assert text.rstrip().endswith("theta = -1 für ?")
+
+
+def test_sigterm_says_how_to_resume(command, monkeypatch):
+    monkeypatch.setattr(experiment, "run_point", lambda *_: signal.raise_signal(signal.SIGTERM))
+    before = signal.getsignal(signal.SIGTERM)
+    status, _, message = command(*SMALL)
+    assert status == 143 and message.startswith("terminated; to resume")
+    assert signal.getsignal(signal.SIGTERM) == before
 
 
 def test_keys_and_files_of_the_other_kind_of_run_get_a_warning(command, tmp_path):
@@ -156,7 +191,9 @@ def test_ctrl_c_leaves_earlier_results_whole(command, tmp_path, monkeypatch):
 
 
 def test_merging_joins_the_jobs_and_lists_those_that_failed(command, tmp_path):
-    assert command("-m", *SMALL, "channel.doppler=0.01,-1,0.1", "~figures.time")[0] == 1
+    status, _, message = command("-m", *SMALL, "channel.doppler=0.01,-1,0.1", "~figures.time")
+    summary = "error: 1 of 3 jobs failed\n  job 1 (channel.doppler=-1): channel: doppler must be"
+    assert status == 1 and summary in message and "Error executing" not in message
     status, text, _ = command(f"merge={tmp_path / 'out'}", folder="merged")
     merged = load(tmp_path / "merged")
     assert status == 0
@@ -165,6 +202,14 @@ def test_merging_joins_the_jobs_and_lists_those_that_failed(command, tmp_path):
     fast = [row for row in merged["rows"] if row.pop("channel.doppler") == 0.1]
     assert fast == load(tmp_path / "out" / "2")["rows"]
     assert (tmp_path / "merged" / "snr.png").exists()
+
+    stored = load(first := tmp_path / "out" / "0")
+    for name in ("../x", str(tmp_path / "x"), "..\\x", "C:x"):
+        config = stored["config"] | {"figures": {name: stored["config"]["figures"]["snr"]}}
+        (first / "results.json").write_text(json.dumps(stored | {"config": config}), "utf-8")
+        status, _, message = command(f"merge={first.parent}", folder="merged")
+        assert status == 1 and "not a plain file name" in message
+    assert not (tmp_path / "x.png").exists()
 
 
 def test_merging_recordings_gives_one_table(command, tmp_path, monkeypatch):

@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import signal
@@ -160,6 +161,7 @@ def test_a_papers_tracker_trains_from_its_own_config(command, tmp_path, paper):
     before, after = (check["nmse"] for check in read(tmp_path / "out")["history"])
     assert before < -10 and 0 < abs(after - before) < 1
     assert list(torchchan.load(tmp_path / "out" / "last.ckpt").parameters())
+    assert "No step was left" in command(f"resume={tmp_path / 'out'}", folder=None)[1]
 
 
 @pytest.mark.parametrize("name", ["neural_imm", "neural_kalman", "neural_hinf", "kalmannet", "gru"])
@@ -221,9 +223,77 @@ def test_an_interrupted_run_resumes_with_one_override_to_the_same_end(
     assert "is not one of" in command(f"resume={tmp_path / 'out'}", folder=None)[1]
 
 
-def test_it_stops_early_and_trains_in_double_precision(command, tmp_path):
+MARKER = """
+BUILT = []
+
+class Marker:
+    def __init__(self):
+        BUILT.append(self)
+"""
+
+
+def test_stored_text_is_not_interpolated_again(command, tmp_path, monkeypatch):
+    (tmp_path / "marking.py").write_text(MARKER, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    built = importlib.import_module("marking").BUILT
+    command(*NEURAL, "trainer.max_steps=0", folder="a${b}")
+    path = tmp_path / "a${b}" / "last.ckpt"
+    pieces = {"a": "$", "b": "{oc.create:{_target_: marking.Marker}}"}
+    for section, key in (("estimator", "hidden"), ("link", "pilots"), ("channel", "doppler")):
+        stored = read(path.parent)
+        stored["config"] |= pieces
+        stored["config"][section][key] = "${a}${b}"
+        torch.save(stored, tmp_path / "last.ckpt")
+        assert command(f"resume={tmp_path}", folder=None)[0] == 1
+        assert not built
+
+    stored = read(path.parent)
+    stored["estimator"]["label"] = "${seed}"
+    torch.save(stored, path)
+    small = *LINK, "snr=10", "runs=1", "symbols=8", "~figures.snr", "~figures.time"
+    assert "${seed}" in command(f"checkpoint={path}", *small, main=evaluate.main)[1]
+
+
+def test_a_requeued_job_resumes_its_own_run_and_no_other(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("hpc_ckpt_1.ckpt").write_bytes(b"another program's")
+    slurm = {"JOB_ID": "7", "NTASKS": "1", "JOB_NAME": "a", "PROCID": "0", "LOCALID": "0"}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    step, arguments = TrackerTraining.training_step, (*NEURAL, "trainer.max_steps=4")
+
+    def preempted(self, batch):
+        if self.step == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return step(self, batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(TrackerTraining, "training_step", preempted)
+        status, printed = command(*arguments, "output_dir=outputs/first", folder=None)
+    hint = f"terminated; to go on, give resume={Path('outputs/first')}\n"
+    assert status == 143 and printed.endswith(hint)
+
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert "holds an earlier" in command(*arguments, "seed=1", folder="outputs/first")[1]
+    monkeypatch.setenv("SLURM_JOB_ID", "8")
+    assert "holds an earlier" in command(*arguments, folder="outputs/first")[1]
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    assert "Resuming at step 2" in command(*arguments, folder=None)[1]
+    assert [check["step"] for check in read(Path("outputs/first"))["history"]] == [0, 0, 2, 4]
+    assert "Resuming at step 4" in command(*arguments, folder="outputs/first")[1]
+
+
+def test_it_stops_early_and_trains_in_double_precision(command, tmp_path, monkeypatch):
+    track, seen = TrackerTraining.track, set()
+
+    def watched(self, batch, state=None):
+        seen.update({batch["inputs"]["received"].dtype, batch["channel"].dtype})
+        return track(self, batch, state)
+
+    monkeypatch.setattr(TrackerTraining, "track", watched)
     assert command(*NEURAL, "learning_rate=0", "patience=2", "trainer.precision=64-true")[0] == 0
     assert read(tmp_path / "out")["history"][-1]["step"] == 6
+    assert seen == {torch.complex128}
     assert torchchan.load(tmp_path / "out" / "last.ckpt").subspace(16).imag.abs().max() > 0.1
 
 
@@ -237,6 +307,9 @@ def test_it_stops_early_and_trains_in_double_precision(command, tmp_path):
         (["data=absent.npz"], "absent.npz"),
         (["resume=absent.ckpt"], "no such checkpoint"),
         (["batch=0"], "batch must be at least 1"),
+        (["batch=1000000000"], "batch must be at most"),
+        (["validation_batches=50000"], "all stay in memory"),
+        (["validation_batches=1000000000000"], "validation_batches must be at most"),
     ],
 )
 def test_bad_input_gets_its_cause_and_leaves_nothing(command, tmp_path, arguments, cause):

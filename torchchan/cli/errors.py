@@ -1,18 +1,16 @@
 """Failures on the command line: a few lines that name the cause, and a non-zero exit."""
 
-import functools
 import os
 import re
+import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import current_thread, main_thread
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
-from hydra.types import RunMode
-from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchchan.cli.arguments import nearest_key
@@ -22,8 +20,14 @@ _MOST_LINES = 6
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, HydraException, OmegaConfBaseException)
 
 
+class SweepError(Exception):
+    """Its message is the whole summary of a sweep's failed jobs."""
+
+
 def explain(error: BaseException, command: str | None = None) -> str:
     """The cause of ``error`` in a few lines. ``command`` names the config to seek keys in."""
+    if isinstance(error, SweepError):
+        return str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"unknown {group}: {name!r}; choose from {', '.join(error.options)}"
@@ -47,55 +51,66 @@ def explain(error: BaseException, command: str | None = None) -> str:
     return "\n".join(lines) or kind
 
 
-class _JobError(BaseException):
-    """Carries a job's error past Hydra, which prints a line of its own for any ``Exception``."""
-
-
-def without_preamble(job: Callable[[DictConfig], None]) -> Callable[[DictConfig], None]:
-    """Hand a single run's error straight to ``short_errors``. A sweep has other jobs to finish."""
-
-    @functools.wraps(job)
-    def guarded(config: DictConfig) -> None:
-        try:
-            job(config)
-        except Exception as error:
-            if HydraConfig.get().mode == RunMode.MULTIRUN:
-                raise
-            raise _JobError(error) from error
-
-    return guarded
+class PastHydra(BaseException):
+    """Carries an error past Hydra, which prints a line of its own for any ``Exception``."""
 
 
 @contextmanager
 def _unwrapped() -> Iterator[None]:
     try:
         yield
-    except _JobError as carrier:
+    except PastHydra as carrier:
         (error,) = carrier.args
         raise error from error.__cause__
 
 
 @contextmanager
-def short_errors(command: str) -> Iterator[None]:
-    """Wrap a command. With ``HYDRA_FULL_ERROR=1`` set, errors keep their traceback."""
+def _interruptible() -> Iterator[None]:
+    """Take SIGTERM, which a scheduler sends, as Ctrl-C: clean up, and say how to go on."""
+    status, word = 128 + signal.SIGINT, "interrupted"
+
+    def terminate(*_: Any) -> None:
+        nonlocal status, word
+        status, word = 128 + signal.SIGTERM, "terminated"
+        raise KeyboardInterrupt
+
+    may_handle = current_thread() is main_thread()
+    before = signal.signal(signal.SIGTERM, terminate) if may_handle else None
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        print("; ".join([word, *map(str, interrupt.args)]), file=sys.stderr)
+        if status == 128 + signal.SIGINT and os.environ.get(_FULL_ERROR) == "1":
+            raise
+        raise SystemExit(status) from None
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def _shortened(command: str) -> Iterator[None]:
     if os.environ.get(_FULL_ERROR) == "1":
-        with _unwrapped():
-            yield
+        yield
         return
     # This makes Hydra pass errors on, where it would print its own traceback and exit.
     os.environ[_FULL_ERROR] = "1"
     try:
-        with warnings.catch_warnings(), _unwrapped():
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             yield
-    except KeyboardInterrupt as interrupt:
-        print("; ".join(["interrupted", *map(str, interrupt.args)]), file=sys.stderr)
-        raise SystemExit(130) from None
     except Exception as error:
         print(f"error: {explain(error, command)}", file=sys.stderr)
         raise SystemExit(1) from None
     finally:
         del os.environ[_FULL_ERROR]
+
+
+@contextmanager
+def short_errors(command: str) -> Iterator[None]:
+    """Wrap a command. With ``HYDRA_FULL_ERROR=1`` set, errors keep their traceback."""
+    with _interruptible(), _shortened(command), _unwrapped():
+        yield
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,17 +1,13 @@
 """``torchchan-evaluate``: run an experiment, or track a recording."""
 
 import re
-import sys
 import warnings
 from pathlib import Path
 
-import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchchan.cli.arguments import with_path_quoted
-from torchchan.cli.errors import explain, short_errors, without_preamble
+from torchchan.cli import jobs
 
 _OF_RECORDINGS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
 _OF_TIMING = ("symbol_period", "prefix_ratio")
@@ -20,28 +16,13 @@ _OF_SIMULATIONS = ("snr", "symbols", "runs", "batch", "stop", "channel", "experi
 
 def main() -> None:
     """Run the command line in ``sys.argv``."""
-    with short_errors("evaluate"):
-        sys.argv[1:] = map(with_path_quoted, sys.argv[1:])
-        hydra.main("pkg://torchchan.conf", "evaluate", version_base="1.3")(job)()
+    jobs.run_command("evaluate", job)
 
 
-@without_preamble
+@jobs.job
 def job(config: DictConfig) -> None:
     """One run, or one job of a sweep."""
-    settings = HydraConfig.get()
-    output_dir = Path(settings.runtime.output_dir)
-    if settings.mode != RunMode.MULTIRUN:
-        _evaluate(config, output_dir)
-        return
-    from torchchan.evaluation.sweeps import FAILURE
-
-    (output_dir / FAILURE).unlink(missing_ok=True)
-    try:
-        _evaluate(config, output_dir)
-    except Exception as error:
-        (output_dir / FAILURE).write_text(explain(error) + "\n", encoding="utf-8")
-        print(f"job {settings.job.num} failed: {explain(error)}", file=sys.stderr)
-        raise
+    _evaluate(config, jobs.output_dir())
 
 
 def _check_keys(config: DictConfig) -> None:

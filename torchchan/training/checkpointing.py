@@ -11,6 +11,7 @@ from lightning import Callback, LightningModule, Trainer
 from torchchan.reporting.results import replacing, versions
 from torchchan.trackers.learned.checkpoints import CHECKPOINT_FORMAT, Checkpoint
 from torchchan.training.module import TrackerTraining
+from torchchan.training.requeueing import slurm_job
 
 Check = dict[str, float]
 
@@ -91,6 +92,7 @@ class CheckpointCallback(Callback):
         checkpoint = {
             "format": CHECKPOINT_FORMAT,
             "versions": {package: str(version) for package, version in versions().items()},
+            "job": slurm_job(),
             **self.description,
             "state_dict": module.tracker.state_dict(),
             "history": self.history,

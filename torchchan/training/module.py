@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from lightning import LightningModule
 from lightning.pytorch.core.optimizer import LightningOptimizer
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchchan.filters.parameters import Stable
@@ -60,6 +61,12 @@ class TrackerTraining(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.adam
+
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        """Lightning widens only real tensors, and the cells set a tracker's precision."""
+        if not str(self.trainer.precision).startswith("64"):
+            return batch
+        return apply_to_collection(batch, Tensor, lambda x: x.cdouble() if x.is_complex() else x)
 
     def track(self, batch: Batch, state: State | None = None) -> Estimate:
         inputs = dict(batch["inputs"])

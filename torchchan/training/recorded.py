@@ -11,6 +11,7 @@ from torchchan.checks import number, whole
 from torchchan.evaluation.recorded.report import read_configured
 from torchchan.evaluation.recorded.scores import visible
 from torchchan.filters.steps import abs_squared
+from torchchan.ofdm.link import MAX_CELLS
 from torchchan.trackers import IMMTracker
 from torchchan.trackers.interface import pilot_cells
 from torchchan.trackers.learned.alignment import offsets
@@ -78,6 +79,8 @@ class RecordedFrames(Frames):
                 f"{config.data}: too little to train on, with {frames:,} frames of {symbols:,} "
                 f"symbols at share={share:g} and held_out={config.held_out:g}"
             )
+        frame = cells["received"][0, ..., : min(self.window, self.split), :].numel()
+        whole("batch", config.batch, 1, max(8 * MAX_CELLS // frame, 1) * math.prod(antennas))
         self.all = during(self.all, 0, self.end)
         later = during(_select(self.all, list(self.validation)), self.begin, self.end)
         if not pilot_cells(**later["inputs"])[1].any():

@@ -4,14 +4,17 @@ import logging
 import math
 import re
 import shutil
+import signal
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import current_thread, main_thread
 from typing import Any, cast
 
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
@@ -20,7 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from rich.console import Console
 
 from torchchan.checks import number, whole
-from torchchan.configs import Tree, choose
+from torchchan.configs import Tree, choose, literal, reachable
 from torchchan.trackers.learned.checkpoints import (
     Checkpoint,
     check_config,
@@ -33,7 +36,9 @@ from torchchan.training.checkpointing import Check, CheckpointCallback
 from torchchan.training.losses import LOSSES
 from torchchan.training.module import TrackerTraining
 from torchchan.training.report import draw_curve, print_summary
+from torchchan.training.requeueing import own_run
 
+_MOST_FRAMES = 2**20
 _PRECISIONS = ("32", "32-true", "64", "64-true")
 # What may change when a run resumes: how long it goes on, where it runs, where its file now is.
 _CHANGEABLE = ("trainer", "patience", "data", "learning_rate", "half_life")
@@ -41,8 +46,9 @@ _CHANGEABLE = ("trainer", "patience", "data", "learning_rate", "half_life")
 
 def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = None) -> list[Check]:
     """Train ``config.estimator``, from ``earlier`` if given, and return each check's scores."""
-    for key, least in (("seed", 0), ("symbols", 2), ("truncation", 1), ("batch", 1)):
+    for key, least in (("seed", 0), ("symbols", 2), ("truncation", 1)):
         whole(key, config[key], least)
+    whole("batch", config.batch, 1, _MOST_FRAMES)
     patience = None if config.patience is None else whole("patience", config.patience)
     if earlier is None and (output_dir / "last.ckpt").exists():
         raise ValueError(
@@ -74,8 +80,9 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
         config.estimator.get("label"),
     )
 
-    with _quiet(), _interruptible(output_dir):
-        trainer = _trainer(options, checkpoints, module.step)
+    with _quiet(), _interruptible(output_dir), TemporaryDirectory() as scratch:
+        # Under Slurm, Lightning would load any hpc_ckpt_N.ckpt that it found in its root folder.
+        trainer = _trainer(options | {"default_root_dir": scratch}, checkpoints, module.step)
         console = Console(highlight=False, markup=False, quiet=not trainer.is_global_zero)
         console.print(
             f"Training {label} with the {loss} loss on {frames.description}", soft_wrap=True
@@ -120,20 +127,24 @@ def resume(config: DictConfig, given: Sequence[str]) -> list[Check]:
     if "optimizer" not in earlier:
         raise ValueError(f"{path} holds no optimiser state; resume from last.ckpt")
     own = re.findall(r"_target_: (\S+)", OmegaConf.to_yaml(config))
+    # A paper's link comes with its whole experiment, of which a training builds nothing.
+    stored = {key: value for key, value in earlier["config"].items() if key in config}
     try:
-        check_config(earlier["config"], [*own, "torchchan.training.impairments.ImpairedLink"])
+        stored |= {key: earlier["config"][key] for key in reachable(earlier["config"], stored)}
+        check_config(stored, [*own, "torchchan.training.impairments.ImpairedLink"])
     except ValueError as error:
         raise ValueError(f"{path}: {error}; if it is yours, name it on the command line") from None
-    saved = DictConfig(earlier["config"])
+    saved = DictConfig(stored)
     for key in given:
         now, before = (OmegaConf.select(each, key) for each in (config, saved))
         if key.partition(".")[0] in _CHANGEABLE:
-            OmegaConf.update(saved, key, now, merge=False)
+            OmegaConf.update(saved, key, literal(now), merge=False)
         elif key not in ("resume", "output_dir") and not OmegaConf.is_dict(now) and now != before:
             raise ValueError(f"{path} was trained with {key}={before}, which a resumed run keeps")
     if "estimator" in given and config.estimator._target_ != saved.estimator._target_:
         raise ValueError(f"{path} holds {saved.estimator.get('label')}, not the chosen estimator")
-    output_dir = Path(str(config.output_dir)) if "output_dir" in given else path.parent
+    output_dir = Path(str(config.output_dir)).expanduser() if "output_dir" in given else path.parent
+    output_dir, earlier = own_run(saved, output_dir, False) or (output_dir, earlier)
     best = path.with_name("best.ckpt")
     if best.exists() and not (output_dir / best.name).exists():
         output_dir.mkdir(parents=True, exist_ok=True)
@@ -178,6 +189,7 @@ def _trainer(options: dict[str, Any], checkpoints: CheckpointCallback, done: int
         # Which parameters a stretch of symbols uses can depend on its pilots.
         options["strategy"] = DDPStrategy(find_unused_parameters=True)
     options["enable_progress_bar"] &= Console().is_terminal
+    bars = [RichProgressBar()] * options["enable_progress_bar"]
     loggers = [
         CSVLogger(checkpoints.folder, name="", version=""),
         TensorBoardLogger(checkpoints.folder, "tensorboard", version="", default_hp_metric=False),
@@ -185,7 +197,7 @@ def _trainer(options: dict[str, Any], checkpoints: CheckpointCallback, done: int
     try:
         return Trainer(
             **options,
-            callbacks=[checkpoints, *[RichProgressBar()] * options["enable_progress_bar"]],
+            callbacks=[checkpoints, _KeepSigterm(), *bars],
             logger=loggers,
             enable_checkpointing=False,
             enable_model_summary=False,
@@ -198,13 +210,27 @@ def _trainer(options: dict[str, Any], checkpoints: CheckpointCallback, done: int
         raise ValueError(f"Lightning refuses the trainer.* keys ({where}): {error}") from error
 
 
+class _KeepSigterm(Callback):
+    """Puts back the process's answer to SIGTERM. Lightning's own exits with 0, or not at all."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, *_: Any) -> None:
+        if self.handler is not None and current_thread() is main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+    def on_validation_start(self, *_: Any) -> None:
+        self.on_train_start()
+
+
 @contextmanager
 def _interruptible(output_dir: Path) -> Iterator[None]:
     """Lightning answers Ctrl-C by exiting without a word."""
     try:
         yield
-    except SystemExit as stop:
-        if not isinstance(stop.__context__, KeyboardInterrupt):
+    except (SystemExit, KeyboardInterrupt) as stop:
+        if not any(isinstance(each, KeyboardInterrupt) for each in (stop, stop.__context__)):
             raise
         saved = (output_dir / "last.ckpt").exists()
         raise KeyboardInterrupt(*[f"to go on, give resume={output_dir}"] * saved) from None

@@ -19,6 +19,8 @@ from torchchan.training import batches
 from torchchan.training.batches import Batch, Frames, join, parent_fields, random_stream
 
 _EXAMPLE_BATCHES = 24
+_FEW_BATCHES, _MOST_BATCHES = 8, 100_000
+_MOST_VALIDATION_CELLS = 2**28
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,18 @@ class SimulatedFrames(Frames):
             self.mix.vary.setdefault("snr", {"choice": tree["snr"]})
         self.size, self.symbols = config.batch, config.symbols
         self.draws = min(whole("mix.draws", self.mix.draws), self.size)
-        self.batches = whole("validation_batches", config.validation_batches)
+        self.batches = whole("validation_batches", config.validation_batches, 1, _MOST_BATCHES)
         if self.draws > 1 and set(inputs.values()) - {"received", "occupied", "known"}:
             raise ValueError("this estimator takes more than cells and pilots; set mix.draws=1")
         varied = ", ".join(self.mix.scenarios or self.mix.vary)
         self.description = f"a simulated mix of {varied}" if varied else "the simulated link"
+        if self.batches > _FEW_BATCHES:
+            cells = self._several(batches.VALIDATION, 1)[0]["channel"].numel()
+            if self.batches > (most := max(_MOST_VALIDATION_CELLS // cells, _FEW_BATCHES)):
+                raise ValueError(
+                    f"validation_batches must be at most {most:,}, got {self.batches:,}: all stay "
+                    f"in memory, and each holds {cells:,} cells"
+                )
 
     def scenario(
         self, random: np.random.Generator, *more: dict[str, Any]
