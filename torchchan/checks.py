@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 _UNREAD = ContextVar("unread", default=False)
+_MOST_FORECAST_CELLS = 2**26
 
 
 def readable(value: Tensor) -> bool:
@@ -61,7 +62,7 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
 def numbers(name: str, value: Any) -> Tensor:
     """A finite floating-point tensor from a tensor, an array, a number or nested lists."""
     if isinstance(value, float) and math.isfinite(value):
-        return torch.tensor(value, dtype=torch.float64)
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     if not isinstance(value, Tensor):
         try:
             array = np.array(value)
@@ -153,3 +154,14 @@ def listed(name: str, parts: object, kind: type) -> list:
         if not isinstance(part, kind):
             raise TypeError(f"each of {name} must be of type {kind.__name__}, got {part!r}")
     return list(parts)
+
+
+def forecast_steps(steps: Any, grid: Sequence[int]) -> int:
+    """Return ``steps`` if so many symbols of a state's ``grid`` fit in a few gigabytes."""
+    steps, cells = whole("steps", steps, 0), max(math.prod(grid), 1)
+    if steps > (most := max(_MOST_FORECAST_CELLS // cells, 1)):
+        raise ValueError(
+            f"steps must be at most {most:,} for a grid of {cells:,} cells, got {steps:,}; to go "
+            "further, predict again from the result's state"
+        )
+    return steps

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan import checks
+from torchchan.devices import require_double
 from torchchan.filters.beliefs import Gaussian
 from torchchan.filters.parameters import Fixed, Positive
 from torchchan.filters.steps import abs_squared, condition, hedge, kronecker, matvec, predict
@@ -141,6 +142,7 @@ class DualKalmanFilter(nn.Module):
         """
         if checks.tensor("y", y).ndim < 2 or y.shape[-1] == 0:
             raise ValueError(f"y must be [..., T, m] with m at least 1, got shape {tuple(y.shape)}")
+        require_double(type(self).__name__, y.device)
         dtype, (steps, entries) = torch.promote_types(y.dtype, torch.complex64), y.shape[-2:]
         signals = checks.tensor("H", H).shape[-1] if checks.tensor("H", H).ndim else 1
         H = checks.with_axes("H", H, T=steps, m=entries, n=signals)
@@ -188,6 +190,7 @@ class DualKalmanFilter(nn.Module):
         """The belief about ``signals`` signals before any observation."""
         checks.whole("signals", signals)
         device = device or self.process_variance().device
+        require_double(type(self).__name__, torch.device(device))
 
         def standard(size: int) -> Gaussian:
             identity = torch.eye(size, dtype=torch.complex128, device=device)

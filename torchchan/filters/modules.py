@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan import checks
+from torchchan.devices import moved
 from torchchan.filters import backends, recursion
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
 from torchchan.filters.parameters import Fixed, Positive, Semidefinite, Stable, Stochastic
@@ -190,7 +191,7 @@ class KalmanFilter(_Filter[Gaussian]):
         F = checks.square("transition", checks.numbers("transition", transition))
         self.size = F.shape[-1]
         Q = checks.numbers("process_noise", process_noise)
-        checks.covariance("process_noise", Q, self.size)
+        Q = moved(checks.covariance("process_noise", Q, self.size), F.device)
         checks.common_batch(transition=F.shape[:-2], process_noise=Q.shape[:-2])
         self.transition = Stable(F) if trainable else Fixed(F)
         self.process_noise = Semidefinite(Q) if trainable else Fixed(Q)
@@ -246,7 +247,7 @@ class HInfinityFilter(KalmanFilter):
                 raise ValueError(
                     f"output_map must be [..., outputs, {self.size}], got shape {tuple(L.shape)}"
                 )
-            self.output_map = Fixed(L)
+            self.output_map = Fixed(moved(L, self.transition().device))
 
     def _model(self) -> ModeModel:
         output_map = None if self.output_map is None else self.output_map()
@@ -296,5 +297,5 @@ class IMMFilter(_Filter[Mixture]):
 
 
 def _magnitude(name: str, value: Tensor | float, like: Tensor, trainable: bool) -> nn.Module:
-    checked = checks.non_negative(name, value).to(like.device)
+    checked = moved(checks.non_negative(name, value), like.device)
     return Positive(checked.to(like.real.dtype)) if trainable else Fixed(checked, real=True)

@@ -4,9 +4,13 @@ Calling one returns the value. Complex values are held as real pairs, because ca
 would otherwise drop their imaginary parts or skip them.
 """
 
+from collections.abc import Callable
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
+from torchchan.devices import has_double, narrowed, widest
 from torchchan.filters.steps import hermitian
 
 
@@ -28,7 +32,16 @@ def _complex(pairs: Tensor) -> Tensor:
     return torch.view_as_complex(_real(pairs).contiguous())
 
 
-class Fixed(nn.Module):
+class _ModelValue(nn.Module):
+    """Python's numbers are kept in double precision, but not where a device would refuse it."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if not has_double(fn(torch.empty(0, dtype=torch.float32, device="cpu")).device):
+            super()._apply(narrowed, recurse)
+        return super()._apply(fn, recurse)
+
+
+class Fixed(_ModelValue):
     """A constant. One that requires a gradient stays tied to the caller's tensor."""
 
     value: Tensor
@@ -46,7 +59,7 @@ class Fixed(nn.Module):
         return _complex(self.value) if self.paired else _real(self.value)
 
 
-class Stable(nn.Module):
+class Stable(_ModelValue):
     """A square matrix with no eigenvalue outside the unit circle."""
 
     def __init__(self, start: Tensor) -> None:
@@ -68,17 +81,18 @@ class Stable(nn.Module):
 
 def _log_radius(matrix: Tensor) -> Tensor:
     """Gelfand's bound log ‖Fᵏ‖ / k at k = 2³⁶; eigenvalues have no gradient where they repeat."""
-    power = matrix.to(torch.complex128)
+    power = matrix.to(widest(matrix.device))
     bound = power.real.new_zeros(power.shape[:-2])
+    least = max(1e-100, torch.finfo(power.dtype).tiny)
     for squarings in range(37):
-        norm = torch.view_as_real(power).square().sum((-3, -2, -1)).clamp_min(1e-100).sqrt()
+        norm = torch.view_as_real(power).square().sum((-3, -2, -1)).clamp_min(least).sqrt()
         bound = bound + norm.log() / 2**squarings
         power = power / norm[..., None, None]
         power = power @ power
     return bound
 
 
-class Semidefinite(nn.Module):
+class Semidefinite(_ModelValue):
     """A covariance A Q Aᴴ of the rank of its start Q, learned relative to Q's own scales."""
 
     start: Tensor
@@ -96,7 +110,7 @@ class Semidefinite(nn.Module):
         return hermitian(factor @ start @ factor.mH)
 
 
-class Positive(nn.Module):
+class Positive(_ModelValue):
     """Real values learned on a log scale, so that zeros stay zero."""
 
     start: Tensor

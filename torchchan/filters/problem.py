@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchchan import checks
+from torchchan.devices import moved, widest
 from torchchan.filters.beliefs import Gaussian, Mixture
 from torchchan.filters.cycle import HInfinityTerms
 from torchchan.filters.steps import stationary_covariance, whiten
@@ -130,7 +131,8 @@ def stack_modes(name: str, items: Sequence[Tensor], axis: int) -> Tensor:
 def _whitened(y: Tensor, H: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     name, (steps, entries) = "noise_covariance", y.shape[-2:]
     covariance = checks.covariance(name, checks.numbers(name, covariance), entries)
-    covariance = checks.with_axes(name, covariance, T=steps, rows=entries, m=entries).to(y.device)
+    covariance = checks.with_axes(name, covariance, T=steps, rows=entries, m=entries)
+    covariance = moved(covariance, y.device)
     checks.common_batch(y=y.shape[:-2], H=H.shape[:-4], noise_covariance=covariance.shape[:-3])
     try:
         y, H, offset = whiten(y.unsqueeze(-2), H, covariance.unsqueeze(-3))
@@ -143,11 +145,11 @@ def hinfinity_terms(models: Sequence[ModeModel], y: Tensor) -> HInfinityTerms | 
     """The modes' θ and L in the precision of ``y``; None if all are Kalman filters."""
     if all(model.theta is None for model in models):
         return None
-    identity = torch.eye(models[0].transition.shape[-1])
+    identity = torch.eye(models[0].transition.shape[-1], device=y.device)
     maps = [(identity if m.output_map is None else m.output_map).to(y) for m in models]
     outputs = max(item.shape[-2] for item in maps)
     maps = [torch.nn.functional.pad(item, (0, 0, 0, outputs - item.shape[-2])) for item in maps]
-    thetas = [(torch.zeros(()) if m.theta is None else m.theta).to(y.real) for m in models]
+    thetas = [(y.real.new_zeros(()) if m.theta is None else m.theta).to(y.real) for m in models]
     adapts = tuple(model.adapts_theta for model in models)
     return HInfinityTerms(
         stack_modes("theta", thetas, -1), stack_modes("output_map", maps, -3), adapts
@@ -199,8 +201,12 @@ def _checked(state: Gaussian | Mixture, size: int, y: Tensor) -> Gaussian:
 
 def default_covariance(transition: Tensor, process_noise: Tensor) -> Tensor:
     """The stationary covariance ``[..., n, n]``, or the identity where there is none but 0."""
-    F, Q = transition.to(torch.complex128), process_noise.to(torch.complex128)
-    settles = (torch.linalg.eigvals(F.detach()).abs().amax(-1) < 1 - 1e-7)[..., None, None]
+    wide = widest(transition.device)
+    F, Q = transition.to(wide), process_noise.to(wide)
+    margin = 1e-7 if wide == torch.complex128 else 1e-6
+    # Not every device has this solver.
+    radius = torch.linalg.eigvals(F.detach() if F.is_meta else F.detach().cpu()).abs().amax(-1)
+    settles = (radius < 1 - margin)[..., None, None].to(F.device)
     total = stationary_covariance(torch.where(settles, F, 0), Q)
     usable = settles & (total != 0).any((-2, -1), keepdim=True)
     return torch.where(usable, total, torch.eye(total.shape[-1], device=total.device))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchchan import checks
+from torchchan.devices import widest
 from torchchan.filters import problem
 from torchchan.filters.beliefs import Gaussian, Mixture
 from torchchan.filters.cycle import HInfinityTerms, predict_modes, update_modes
@@ -46,7 +47,7 @@ class Stepper(Generic[Belief]):
         if all(model.theta is None for model in models):
             return cls(F, Q, scale, switching, None)
         # θ keeps its digits until the data set the precision.
-        terms = problem.hinfinity_terms(models, F.new_empty(0, dtype=torch.complex128))
+        terms = problem.hinfinity_terms(models, F.new_empty(0, dtype=widest(F.device)))
         return cls(F, Q, scale, switching, terms)
 
     def initial_state(

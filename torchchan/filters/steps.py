@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchchan.checks import found, readable
+from torchchan.devices import widest
 from torchchan.filters.beliefs import Gaussian, Mixture
 
 # Stands in for log 0, whose differences and gradients would be NaN.
@@ -96,7 +97,7 @@ def condition(
     y = torch.where(present, y, 0)
     H = torch.where(present.unsqueeze(-1), H, 0)
     noise = torch.where(present, noise, 1)
-    entries, wide = y.shape[-1], torch.complex128
+    entries, wide = y.shape[-1], widest(y.device)
     spread = matvec(abs_squared(H.detach()), belief.variance.detach())
     beyond = spread >= _SHARPEST[noise.dtype] / max(entries, 1) * noise.detach()
     # With no values to choose by, several entries take the form that is safe at any SNR.
@@ -104,8 +105,10 @@ def condition(
     # Each form gives the negative log-likelihood, nll, less its constant.
     if entries == 1 and not sharp:
         belief, nll = _condition_on_scalar(belief, y, H.squeeze(-2), noise)
+    elif wide == torch.complex64 and not sharp:
+        belief, nll = _condition_in_turn(belief, y, H, noise)
     else:
-        data = _cast(belief, wide), y.to(wide), H.to(wide), noise.double()
+        data = _cast(belief, wide), y.to(wide), H.to(wide), noise.to(wide).real
         belief, nll = (
             _condition_root(*data, torch.finfo(y.dtype)) if sharp else _condition_at_once(*data)
         )
@@ -130,6 +133,17 @@ def _condition_on_scalar(
     covariance = hermitian(covariance - _outer(excess, gain))
     nll = total.log() + abs_squared(innovation) / total
     return Gaussian(mean + gain * innovation, covariance), nll.squeeze(-1)
+
+
+def _condition_in_turn(
+    belief: Gaussian, y: Tensor, H: Tensor, noise: Tensor
+) -> tuple[Gaussian, Tensor]:
+    """An entry at a time, since solving for all at once loses too much in single precision."""
+    total = noise.new_zeros(())
+    for value, row, variance in zip(y.split(1, -1), H.unbind(-2), noise.split(1, -1), strict=True):
+        belief, nll = _condition_on_scalar(belief, value, row, variance)
+        total = total + nll
+    return belief, total
 
 
 def _condition_root(
@@ -164,7 +178,7 @@ def _correlation(belief: Gaussian, tiny: float) -> tuple[Tensor, Tensor]:
     scale = torch.where(variance > tiny, variance.rsqrt(), 0)
     correlation = belief.covariance * _outer(scale, scale)
     # One batch item that has gone NaN must not make a solver raise for all.
-    return torch.where(correlation.isfinite(), correlation, 0).to(torch.complex128), scale
+    return torch.where(correlation.isfinite(), correlation, 0).to(widest(scale.device)), scale
 
 
 def _condition_at_once(
@@ -198,7 +212,7 @@ def whiten(y: Tensor, H: Tensor, noise_covariance: Tensor) -> tuple[Tensor, Tens
         The new y and H, and the term ``[...]`` to add to their log-likelihood.
     """
     present = y.isfinite()
-    covariance = noise_covariance.to(torch.complex128)
+    covariance = noise_covariance.to(widest(y.device))
     if not readable(present) or not present.all():
         identity = torch.eye(y.shape[-1], device=y.device)
         both = present.unsqueeze(-1) & present.unsqueeze(-2)
@@ -297,7 +311,9 @@ def smooth(
     predicted = predict(filtered, transition, process_noise)
     precision = torch.finfo(filtered.mean.dtype)
     correlation, scale = _correlation(predicted, precision.tiny / precision.eps)
-    inverse = torch.linalg.pinv(correlation, rtol=4 * precision.eps, hermitian=True)
+    # As a number, the tolerance would become a tensor in double precision.
+    tolerance = correlation.real.new_full((), 4 * precision.eps)
+    inverse = torch.linalg.pinv(correlation, rtol=tolerance, hermitian=True)
     inverse = inverse * _outer(scale, scale)
     cross = (filtered.covariance @ transition.mH).to(inverse.dtype)
     gain = cross @ inverse

@@ -1,10 +1,12 @@
 """The call that the learned trackers share."""
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchchan.devices import require_double
 from torchchan.filters.steps import abs_squared
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
 from torchchan.trackers.learned.memory import BLOCK, Memory
@@ -61,6 +63,7 @@ class LearnedTracker(nn.Module):
     ) -> tuple[Track, State]:
         value, weight = pilot_cells(received, known)
         name, shape = type(self).__name__, value.shape
+        require_double(name, value.device)
         if (dtype := self.subspace.mixing.dtype) not in (torch.float32, torch.float64):
             raise TypeError(f"{name} was cast to {dtype}; keep it in float32 or float64")
         if not self.any_width and shape[-1] != len(self.subspace.start):
@@ -75,7 +78,8 @@ class LearnedTracker(nn.Module):
         if value.numel():
             grids = [grid.reshape(-1, *shape[-2:]) for grid in (value, weight, *given)]
             step = min(max(_CELLS_AT_ONCE * shape[-2] // value.numel(), 1), BLOCK)
-            with torch.autocast(value.device.type, enabled=False):
+            casts = torch.amp.is_autocast_available(value.device.type)
+            with torch.autocast(value.device.type, enabled=False) if casts else nullcontext():
                 blocks = [
                     self._track(block[0], block[1], memory, *block[2:])
                     for block in zip(*(grid.split(step, 1) for grid in grids), strict=True)

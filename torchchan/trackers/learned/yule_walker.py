@@ -5,6 +5,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from torchchan.devices import require_double
 from torchchan.filters import Gaussian, KalmanFilter
 from torchchan.trackers.baselines.genie import _GenieAided
 from torchchan.trackers.interface import Estimate, State, check_state, pack_state, pilot_cells
@@ -22,6 +23,7 @@ class YuleWalkerTracker(_GenieAided):
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         value, weight = pilot_cells(received, known)
+        require_double("YuleWalkerTracker", value.device)
         basis = self.profile.eigenmodes(value.shape[-1], 1e-3 * self.noise_variance).to(
             value.device
         )
