@@ -12,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchchan.devices import on_cpu
 from torchchan.models.fading import FadingModel, all_pole_model, jakes_poles
 
 ORDER = 6
-LEVELS_DB = torch.arange(-30, 100, 2.5, dtype=torch.float64)
+LEVELS_DB = torch.arange(-30, 100, 2.5, dtype=torch.float64, device="cpu")
 
 _JAKES = [3e-4, 6e-4, 1e-3, 1.5e-3, *(2e-3 * 2 ** (k / 3) for k in range(19)), 0.17, 0.23, 0.32]
 _TWO_POLE = [5e-4 * 2**k for k in range(9)]
@@ -42,6 +43,7 @@ class Bank(NamedTuple):
 
 
 @cache
+@on_cpu()
 @torch.inference_mode(False)
 def bank() -> Bank:
     """Design the bank, once."""

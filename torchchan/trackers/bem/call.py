@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchchan.devices import require_double
 from torchchan.filters import Gaussian
 from torchchan.trackers.bem.model import BEM, leakage
 from torchchan.trackers.interface import Estimate, State, pilot_cells
@@ -51,6 +52,7 @@ class Call:
 
     def __init__(self, received: Tensor, known: Tensor, data: Tensor | None, size: int) -> None:
         self.shape, self.dtype = pilot_cells(received, known)[0].shape, received.dtype
+        require_double("this tracker", received.device)
         if self.shape[-1] != size:
             raise ValueError(
                 f"received must hold all {size} subcarriers of the FFT, guards included, "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.checks import whole
+from torchchan.devices import on_cpu
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import matvec
 from torchchan.models.bases import CoefficientModel, legendre_basis, yule_walker
@@ -49,6 +50,7 @@ class ICITracker(nn.Module):
         >>> equalize_ici(received, out.ici, out.noise_variance[..., None], out.variance, known)
     """
 
+    @on_cpu()
     def __init__(
         self,
         subcarriers: int,

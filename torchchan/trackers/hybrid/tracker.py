@@ -144,8 +144,8 @@ class HybridTracker(nn.Module):
 
         The result's state has moved on by as many symbols.
         """
-        steps = checks.whole("steps", steps, 0)
         self._check(state)
+        steps = checks.forecast_steps(steps, state["grid"])
         *leading, subcarriers = state["grid"]
         nothing = state["window"]["value"].new_zeros(*leading, steps, subcarriers)
         return self(nothing, nothing, state)

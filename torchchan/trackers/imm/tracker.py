@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.channels.fading import per_path
-from torchchan.checks import number, whole
+from torchchan.checks import forecast_steps, number, whole
+from torchchan.devices import on_cpu
 from torchchan.models.bank import bank
 from torchchan.ofdm.constellation import points
 from torchchan.statistics.given import Given
@@ -61,6 +62,7 @@ class IMMTracker(nn.Module):
         >>> out.channel, out.variance, out.state
     """
 
+    @on_cpu()
     def __init__(
         self,
         *,
@@ -130,6 +132,7 @@ class IMMTracker(nn.Module):
         )
         return track(received, known, state, data, symbol_probability, backend)
 
+    @on_cpu()
     def _track(
         self,
         received: Tensor,
@@ -193,8 +196,8 @@ class IMMTracker(nn.Module):
         The result's state has moved on by as many symbols. With ``align``, the offsets to come
         are unknown, so the forecast has those of the last symbol.
         """
-        steps = whole("steps", steps, 0)
         self._check(state)
+        steps = forecast_steps(steps, state["grid"])
         *leading, subcarriers = state["grid"]
         like = state["history"]["value"] if state["format"] == 1 else state["like"]
         missing = like.new_full((*leading, steps, subcarriers), torch.nan)
