@@ -127,7 +127,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 
 
 def test_the_experiment_in_the_manual_runs(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "evaluate.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/experiments.md").read_text("utf-8")
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment" / "mine.yaml").write_text(
         re.findall(r"(?s)```yaml\n(.*?)```", manual)[0]
