@@ -1,0 +1,97 @@
+"""Follows a cell's timing and carrier through a capture of any length."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from torchchan.checks import whole
+from torchchan.standards.baseband import Baseband, Source
+from torchchan.standards.lte.frame import FFT_SIZES, FRAME, NARROW_RATE, SPACING, Cell
+from torchchan.standards.lte.frames import RadioFrames, cut_frames
+from torchchan.standards.lte.reference import Arrivals, References, fitted_timing
+from torchchan.standards.lte.search import SPAN, find_again, whole_frames
+
+# The offsets are fitted to this many blocks, about a second. A shorter memory would turn their
+# noise, and the fading of the paths, into Doppler.
+_MEMORY = 12
+_BLOCK_FRAMES = round(SPAN / FRAME)
+# A frame has lost the cell if its reference signals match this much worse than the block's best.
+_LOST = 0.05
+
+
+def demodulate(
+    samples: Source,
+    cell: Cell,
+    sample_rate: float | None = None,
+    resource_blocks: int | None = None,
+) -> Iterator[RadioFrames]:
+    """Yield every whole frame of a cell, in blocks of up to eight.
+
+    The FFT window and the carrier's phase move smoothly from block to block. Where samples were
+    dropped, the cell is sought again and the next block's ``continues`` is False.
+
+    Args:
+        samples: As for ``find_cells``.
+        cell: From ``find_cells``.
+        sample_rate: As for ``find_cells``.
+        resource_blocks: How many to take from the cell's middle; by default the widest standard
+            bandwidth that the cell has and the sample rate holds.
+    """
+    baseband = Baseband(samples, sample_rate)
+    baseband.require_rate(NARROW_RATE, "LTE")
+    held = (baseband.rate - 2 * abs(cell.carrier_offset) - SPACING) / (12 * SPACING)
+    most = max(min(math.floor(held), cell.resource_blocks or 6), 6)
+    if resource_blocks is None:
+        resource_blocks = max(width for width in FFT_SIZES if width <= most)
+    return _blocks(baseband, cell, whole("resource_blocks", resource_blocks, 6, most))
+
+
+def _blocks(baseband: Baseband, cell: Cell, resource_blocks: int) -> Iterator[RadioFrames]:
+    """``cell`` stays the fit to recent blocks, while ``time`` is where the last one ended."""
+    arrivals: deque[Arrivals] = deque(maxlen=_MEMORY)
+    carriers: deque[float] = deque(maxlen=_MEMORY)
+    time, phase, continues = 0.0, 0.0, False
+    while True:
+        end = min(time + SPAN * cell.stretch, baseband.duration)
+        excerpt = baseband.excerpt(time, end, NARROW_RATE, cell.carrier_offset)
+        references = References(excerpt, cell, time, end)
+        present = any(map(references.are_present, range(min(cell.ports, 2))))
+        if not present and (found := find_again(excerpt, cell, time, end)):
+            cell, present, continues = found, True, False
+            references = References(excerpt, cell, time, end)
+            arrivals.clear()
+            carriers.clear()
+        count, level = _BLOCK_FRAMES, cell.power
+        if present:
+            count, seen = _until_lost(references.arrivals(), references.subframes)
+            arrivals.append(seen)
+            carriers.append(references.carrier())
+            cell = fitted_timing(cell, Arrivals(*map(np.concatenate, zip(*arrivals, strict=True))))
+            cell = replace(cell, carrier_offset=float(np.mean(carriers)))
+            level = 10 * math.log10(max(references.power(), 1e-300))
+
+        block, left = whole_frames(cell, time - continues * FRAME / 2, baseband.duration)
+        if not (count := min(count, left)):
+            return
+        stop = block.start + count * FRAME * block.stretch
+        if continues:
+            # The window slides to its new place over the block, since a step would jolt the channel.
+            block = replace(block, start=time, clock_offset=1e6 * ((stop - time) / count / FRAME - 1))
+        frames = cut_frames(baseband, replace(block, power=level), count, resource_blocks, phase)
+        yield replace(frames, continues=continues)
+        phase = (phase + block.carrier_offset * (stop - block.start)) % 1
+        time, continues = stop, True
+        if baseband.duration - time < 0.99 * FRAME:
+            return
+
+
+def _until_lost(arrivals: Arrivals, subframes: np.ndarray) -> tuple[int, Arrivals]:
+    """How many frames to take before the cell vanishes, and the arrivals until then."""
+    frames = subframes // 10 - subframes[0] // 10
+    clear = arrivals.weight > _LOST * np.quantile(arrivals.weight, 0.9)
+    last = np.flatnonzero(clear)[-1] if clear.any() else len(clear) - 1
+    count = _BLOCK_FRAMES if frames[last] == frames[-1] else int(frames[last]) + 1
+    return count, Arrivals(*(values[: last + 1] for values in arrivals))
