@@ -33,26 +33,29 @@ class Decoded(NamedTuple):
 
 
 def channel_and_noise(
-    estimate: ChannelEstimate | Tensor, shape: torch.Size, rows: slice | np.ndarray
+    estimate: ChannelEstimate | Tensor, shape: torch.Size, cells: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The channel on the symbols ``rows``, and the power of all that it leaves unexplained.
+    """The channel in some cells, and the power of all that it leaves unexplained there.
 
     Args:
         estimate: A tracker's result, or only the channel.
         shape: What the channel's must be, ``[..., symbols, subcarriers]``.
-        rows: Which symbols.
+        cells: Their symbols and their subcarriers, which broadcast together.
 
     Returns:
-        Two arrays ``[..., rows, subcarriers]``. The second is the noise plus the estimate's
-        variance where the estimator states the noise, and 1 otherwise.
+        Two arrays ``[..., *cells]``. The second is the noise plus the estimate's variance where
+        the estimator states the noise of each cell, and 1 otherwise.
     """
     channel = estimate if isinstance(estimate, Tensor) else estimate.channel
     if channel.shape != shape:
         raise ValueError(
             f"the channel must have the shape of known, {tuple(shape)}, got {tuple(channel.shape)}"
         )
-    values = np.nan_to_num(channel[..., rows, :].numpy(force=True), posinf=0, neginf=0)
+
+    def taken(grid: Tensor) -> np.ndarray:
+        return np.nan_to_num(grid.numpy(force=True)[..., *cells], posinf=0, neginf=0)
+
+    values = taken(channel).astype(complex)
     if isinstance(estimate, Tensor) or estimate.cell_noise is None:
         return values, np.ones(values.shape)
-    noise = estimate.cell_noise[..., rows, :] + estimate.variance[..., rows, :]
-    return values, noise.numpy(force=True).astype(float)
+    return values, taken(estimate.cell_noise).astype(float) + taken(estimate.variance)

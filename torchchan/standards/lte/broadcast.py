@@ -10,7 +10,7 @@ from torchchan.standards import convolutional
 from torchchan.standards.baseband import power, ratio
 from torchchan.standards.lte.frame import FFT_SIZES, gold, qpsk
 
-ROWS = np.arange(7, 11)
+ROWS = slice(7, 11)
 """Its symbols in the frame."""
 
 _GENERATORS = (0o133, 0o171, 0o165)
@@ -27,11 +27,11 @@ class MIB(NamedTuple):
 
 
 def places(cell_id: int, tones: int) -> tuple[np.ndarray, np.ndarray]:
-    """Its 240 cells in order, as indices of ``ROWS`` and of a grid that is ``tones`` wide."""
+    """Its 240 cells in order, as symbols and as columns of a grid that is ``tones`` wide."""
     free = np.ones((4, 72), bool)
     free[:2, cell_id % 3 :: 3] = False  # The reference signals of four ports, however many exist.
     rows, columns = np.nonzero(free)
-    return rows, columns + (columns >= 36) + tones // 2 - 36
+    return rows + ROWS.start, columns + (columns >= 36) + tones // 2 - 36
 
 
 def encode(mib: MIB, cell_id: int, ports: int) -> np.ndarray:
@@ -40,7 +40,7 @@ def encode(mib: MIB, cell_id: int, ports: int) -> np.ndarray:
     word = list(FFT_SIZES).index(mib.resource_blocks) << 21 | mib.frame_number // 4 % 256 << 10
     bits = np.unpackbits(np.frombuffer(_with_crc(word.to_bytes(3), ports), np.uint8))
     coded = convolutional.encode(bits, _GENERATORS, tail_biting=True).ravel()
-    symbols = qpsk(np.resize(coded[_order()], _FRAME_BITS) ^ _scrambling(cell_id)[mib[1] % 4])
+    symbols = qpsk(np.resize(coded[_order()], _FRAME_BITS) ^ _scrambling(cell_id)[mib.frame_number % 4])
     if ports == 1:
         return symbols[None]
     sent, cell = np.zeros((ports, len(symbols)), complex), np.arange(len(symbols))

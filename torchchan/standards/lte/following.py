@@ -71,7 +71,7 @@ def _blocks(baseband: Baseband, cell: Cell, resource_blocks: int) -> Iterator[Ra
             carriers.append(references.carrier())
             cell = fitted_timing(cell, Arrivals(*map(np.concatenate, zip(*arrivals, strict=True))))
             cell = replace(cell, carrier_offset=float(np.mean(carriers)))
-            level = 10 * math.log10(max(references.power(), 1e-300))
+            level = references.power()
 
         block, left = whole_frames(cell, time - continues * FRAME / 2, baseband.duration)
         if not (count := min(count, left)):

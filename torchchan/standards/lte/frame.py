@@ -46,7 +46,7 @@ class Cell:
         tdd_configuration: The uplink–downlink configuration, 0 to 6.
         dwpts: The symbols of a special subframe that are downlink. From a capture it is 3, 6, 9 or
             12, since reference signals do not tell 10 and 11 from 9.
-        power: Of port 0's reference signal, in dB on the scale of the samples.
+        power: Of one reference cell from each port, added up, in dB on the scale of the grid.
         start: The time in seconds at which one of its frames starts.
         carrier_offset: Its carrier, in hertz from the capture's centre.
         clock_offset: How fast the capture's sample clock runs, in ppm.

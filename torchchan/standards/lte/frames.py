@@ -14,12 +14,17 @@ from torchchan.standards.lte.frame import (
     NARROW_FFT,
     NARROW_RATE,
     SPACING,
+    SYMBOL_TIMES,
     SYMBOLS,
     Cell,
     grid_tones,
     reference_signals,
 )
 from torchchan.standards.lte.reference import ADVANCE
+
+# The textbook filter is made for paths all over the prefix, a car, and the SNR of 0 dB near which
+# a MIB starts to fail.
+_TEXTBOOK_DELAYS, _TEXTBOOK_DOPPLER, _TEXTBOOK_NOISE = 4.7e-6, 200.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -47,45 +52,34 @@ class RadioFrames:
         prefix = self.received.shape[-1] * 9 / NARROW_FFT
         return -prefix, prefix
 
-    def decode(self, estimate: ChannelEstimate | Tensor) -> list[Decoded]:
-        """Decode each frame's MIB by itself, with a tracker's result or a channel like ``known``."""
-        return [
-            Decoded(mib is not None, symbols) for mib, symbols in self.master_information(estimate)
-        ]
+    def decode(self, estimate: ChannelEstimate | Tensor | None = None) -> list[Decoded]:
+        """Decode each frame's MIB by itself.
+
+        Args:
+            estimate: A tracker's result, or a channel shaped as ``known``. None stands for the
+                textbook receiver, a fixed Wiener filter over the MIB's own subframe.
+        """
+        return [Decoded(mib is not None, cells) for mib, cells in self.master_information(estimate)]
 
     def master_information(
-        self, estimate: ChannelEstimate | Tensor
+        self, estimate: ChannelEstimate | Tensor | None = None
     ) -> list[tuple[broadcast.MIB | None, np.ndarray]]:
-        """For each frame the MIB, or None if its CRC fails, and its equalised cells ``[240]``."""
-        rows = (SYMBOLS * np.arange(len(self))[:, None] + broadcast.ROWS).ravel()
-        channel, noise = channel_and_noise(estimate, self.known.shape, rows)
-        received = self.received[0, rows].numpy()
-        symbols, tones = broadcast.places(self.cell.cell_id, received.shape[-1])
+        """As ``decode``: each frame's MIB, or None if its CRC fails, and its cells ``[240]``."""
+        middle = self.received.shape[-1] // 2 + grid_tones(6)
+        received = self.received[0].numpy().reshape(len(self), SYMBOLS, -1)[:, :14, middle]
+        rows, columns = broadcast.places(self.cell.cell_id, len(middle))
+        if estimate is None:
+            channel = _textbook(received, self.known[:, :14, middle].numpy(), rows, columns)
+            noise = np.ones(channel.shape)
+        else:
+            cells = SYMBOLS * np.arange(len(self))[:, None] + rows, middle[columns]
+            channel, noise = channel_and_noise(estimate, self.known.shape, cells)
         found = []
-        for frame in range(len(self)):
-            at = (..., len(broadcast.ROWS) * frame + symbols, tones)
-            matched, gain = broadcast.combine(received[at], channel[at], noise[at])
+        for frame, cells in enumerate(received[:, rows, columns]):
+            matched, gain = broadcast.combine(cells, channel[:, frame], noise[:, frame])
             mib = broadcast.decode(matched, self.cell.cell_id, len(channel))
             found.append((mib, ratio(matched, gain)))
         return found
-
-    def textbook_channel(self) -> Tensor:
-        """LS at the reference signals, joined by lines in frequency and then within each subframe.
-
-        The result is shaped as ``known``, and 0 in a subframe that has no reference signal.
-        """
-        received, known = self.received[0].numpy(), self.known.numpy()
-        channel, tones = np.zeros_like(known), np.arange(known.shape[-1])
-        for port, first in np.ndindex(len(known), len(received) // 14):
-            lines = {}
-            for row in range(14 * first, 14 * first + 14):
-                if len(at := np.flatnonzero(known[port, row] != 0)):
-                    lines[row] = np.interp(tones, at, received[row, at] / known[port, row, at])
-            if lines:
-                rows = 14 * first + np.arange(14)
-                shares = [np.interp(rows, list(lines), unit) for unit in np.eye(len(lines))]
-                channel[port, rows] = np.transpose(shares) @ np.stack(list(lines.values()))
-        return torch.from_numpy(channel)
 
     def with_noise(self, variance: float, random: np.random.Generator) -> "RadioFrames":
         """The same frames, with white noise of this ``variance`` added to each cell."""
@@ -113,3 +107,32 @@ def cut_frames(
     return RadioFrames(
         cell, torch.from_numpy(received[None]), torch.from_numpy(np.tile(known, (1, count, 1)))
     )
+
+
+def _textbook(
+    received: np.ndarray, known: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """A two-dimensional Wiener filter for flat delay and Doppler spectra.
+
+    Args:
+        received: Each frame's first subframe, ``[frames, 14, 73]``.
+        known: ``[ports, 14, 73]``.
+        rows: The symbols of the cells to estimate, ``[cells]``.
+        columns: Their subcarriers.
+
+    Returns:
+        ``[ports, frames, cells]``.
+    """
+
+    def correlation(cells: tuple[np.ndarray, ...], others: tuple[np.ndarray, ...]) -> np.ndarray:
+        seconds = SYMBOL_TIMES[cells[0], None] - SYMBOL_TIMES[others[0]]
+        hertz = SPACING * (cells[1][:, None] - others[1])
+        return np.sinc(2 * _TEXTBOOK_DOPPLER * seconds) * np.sinc(_TEXTBOOK_DELAYS * hertz)
+
+    channels = []
+    for port in known:
+        pilots = np.nonzero(port)
+        covariance = correlation(pilots, pilots) + _TEXTBOOK_NOISE * np.eye(len(pilots[0]))
+        weights = np.linalg.solve(covariance, correlation(pilots, (rows, columns)))
+        channels.append(received[:, *pilots] / port[pilots] @ weights)
+    return np.stack(channels)

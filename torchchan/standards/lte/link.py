@@ -114,7 +114,7 @@ class LTELink(Link):
         for frame in range(frames):
             mib = broadcast.MIB(len(self._tones) // 12, first_frame + frame)
             sent = broadcast.encode(mib, cell.cell_id, cell.ports)
-            grid[:, frame, broadcast.ROWS[rows], columns] = sent
+            grid[:, frame, rows, columns] = sent
         bodies = torch.fft.ifft(torch.fft.ifftshift(cells, -1), norm="ortho").flatten(2)
         prefixes = PREFIXES * size // NARROW_FFT
         order = [row * size + np.arange(-n, size) % size for row, n in enumerate(prefixes)]

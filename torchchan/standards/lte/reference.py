@@ -128,10 +128,16 @@ class References:
         return Arrivals(sent, self.cell.start + sent * self.cell.stretch + delays, paths.max(-1))
 
     def power(self) -> float:
-        """The mean power of one of port 0's reference cells, less noise and interference."""
-        taps = self.sounding().taps
-        profile = power(taps.sum(1)).mean(0) / (12 * taps.shape[1]) ** 2
-        return float(_excess(profile).sum()) * (_DELAYS[1] - _DELAYS[0]) * 72 / NARROW_FFT
+        """As ``Cell.power``. Noise and interference do not count."""
+        total = 0.0
+        for port in range(self.cell.ports):
+            taps = self.sounding(port).taps
+            profile = power(taps.mean(1) / 12).mean(0)
+            # The floor is what the delays beyond the prefix hold.
+            inside = np.abs(_DELAYS) < 8
+            total += (profile[inside] - profile[~inside].mean()).sum()
+        resolutions = (_DELAYS[1] - _DELAYS[0]) * 72 / NARROW_FFT
+        return float(10 * np.log10(max(total * resolutions, 1e-300)))
 
     def tdd_pattern(self) -> Cell:
         """The cell with the TDD configuration that fits best. It needs ``uplink_too``.

@@ -113,7 +113,7 @@ def whole_frames(cell: Cell, begin: float, end: float) -> tuple[Cell, int]:
 def _search(
     baseband: Baseband, begin: float, end: float, carriers: np.ndarray, wanted: int | None
 ) -> list[Cell]:
-    """The cells from ``begin`` to ``end``, with their timing and power."""
+    """The cells from ``begin`` to ``end``, with their timing."""
     excerpt = baseband.excerpt(begin, end, NARROW_RATE)
     # Neighbouring clocks part by two samples from one end to the other.
     steps = math.ceil(1e-6 * _CLOCK_REACH * (end - begin) * NARROW_RATE / 2)
@@ -216,18 +216,17 @@ def _confirmed(excerpt: Excerpt, cell: Cell, begin: float, end: float) -> Cell |
         references = References(excerpt, cell, begin, end)
         cell = replace(cell, carrier_offset=references.carrier())
         cell = fitted_timing(cell, references.arrivals())
-    return replace(cell, power=10 * math.log10(max(references.power(), 1e-300)))
+    return cell
 
 
 def _described(baseband: Baseband, cell: Cell, begin: float, end: float) -> Cell:
-    """The cell with its ports, its bandwidth and its TDD configuration."""
+    """The cell with its ports, its bandwidth, its TDD configuration and its power."""
     excerpt, (cell, count) = baseband.excerpt(begin, end, NARROW_RATE), whole_frames(cell, begin, end)
     votes: Counter[tuple[int, int]] = Counter()
     if count:
         frames = cut_frames(baseband, replace(cell, ports=4), count, 6)
-        channel = frames.textbook_channel()
         for ports in (1, 2, 4):
-            mibs = replace(frames, known=frames.known[:ports]).master_information(channel[:ports])
+            mibs = replace(frames, known=frames.known[:ports]).master_information()
             votes.update((ports, mib.resource_blocks) for mib, _ in mibs if mib)
     if votes:
         ports, resource_blocks = votes.most_common(1)[0][0]
@@ -236,5 +235,5 @@ def _described(baseband: Baseband, cell: Cell, begin: float, end: float) -> Cell
         present = References(excerpt, cell, begin, end).are_present
         cell = replace(cell, ports=4 if present(2) or present(3) else 2 if present(1) else 1)
     if cell.duplex == "TDD":
-        return References(excerpt, cell, begin, end, uplink_too=True).tdd_pattern()
-    return cell
+        cell = References(excerpt, cell, begin, end, uplink_too=True).tdd_pattern()
+    return replace(cell, power=References(excerpt, cell, begin, end).power())
