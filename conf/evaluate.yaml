@@ -34,6 +34,11 @@ sample_rate: null        # of raw IQ, in hertz
 symbol_period: null      # in seconds, for findings in hertz
 prefix_ratio: null       # the prefix over the FFT size, for the clock offset in ppm
 
+# For a capture of raw IQ, with link=lte or link=wifi.
+added_snr: null          # dB, one value or a list: receive it again under this much noise
+noise_draws: null        # at each of those; if null, enough for 32 CRCs
+decisions: true          # Wi-Fi: the estimator also learns from the data, if it can
+
 merge: null              # the output_dir of a sweep to join into one report
 only: null               # the studies to run; all if null
 

@@ -13,7 +13,7 @@ from hydra.utils import get_object
 from torchchan.locations import OLD_PATHS
 
 MODULES = ("", ".filters", ".trackers", ".trackers.learned", ".ofdm", ".channels")
-MODULES += (".recordings", ".sionna")
+MODULES += (".recordings", ".sionna", ".standards.lte", ".standards.wifi")
 METHODS = ("forward", "initial_state", "predict", "update", "step", "stepper", "reset", "restore")
 RECORD = Path(__file__).with_name("surface.txt")
 

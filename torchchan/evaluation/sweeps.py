@@ -13,7 +13,7 @@ from torchchan.evaluation.report import Report
 from torchchan.evaluation.studies import plan
 from torchchan.reporting.results import FAILURE, Row, read_results
 from torchchan.reporting.selection import varying
-from torchchan.reporting.tables import scores_table
+from torchchan.reporting.tables import crc_table, scores_table
 
 
 def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
@@ -56,7 +56,8 @@ def merge_sweep(folder: Path, output_dir: Path) -> dict[str, Any]:
         # These rows share no declared tables or figures.
         config |= {"tables": {}, "figures": {}}
     if config["data"] is not None:
-        console.print(scores_table(merged["rows"], columns))
+        table = crc_table if all("crc_ok" in row for row in merged["rows"]) else scores_table
+        console.print(table(merged["rows"], columns))
     return Report(config, plan(config)).write(output_dir, merged | {"axes": list(axes)}, console)
 
 

@@ -193,6 +193,23 @@ def scores_table(rows: Sequence[Row], settings: Sequence[str] = ()) -> Table:
     return table
 
 
+def crc_table(rows: Sequence[Row], settings: Sequence[str] = ()) -> Table:
+    """The good CRCs in captures: a column for each receiver, and a line for each added noise."""
+    table, labels = new_table(), list(dict.fromkeys(row["estimator"] for row in rows))
+    for name in (*settings, "Good CRCs"):
+        table.add_column(Text(name), overflow="fold")
+    for label in labels:
+        table.add_column(Text(label), justify="right")
+    lines: dict[tuple[str, ...], dict[str, str]] = {}
+    for row in rows:
+        noise = "As recorded" if row["added_snr"] is None else f"SNR {row['added_snr']:g} dB"
+        line = lines.setdefault((*(_number(row.get(key)) for key in settings), noise), {})
+        line[row["estimator"]] = f"{row['crc_ok']:,} of {row['crc_total']:,}"
+    for names, line in lines.items():
+        table.add_row(*map(Text, names), *(line.get(label, "–") for label in labels))
+    return table
+
+
 def claims_table(claims: Sequence[Row]) -> Group:
     """Claimed beside measured, with the reasons and notes below."""
     table, remarks = new_table("Claims"), []

@@ -140,7 +140,7 @@ def power(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
     """``top`` over ``bottom``, and 0 where ``bottom`` is, as in a gap of the capture."""
     return top / np.where(bottom > 0, bottom, np.inf)
 
@@ -161,7 +161,7 @@ def _without_dc(samples: np.ndarray) -> np.ndarray:
     """The mean is taken where it is quiet, so that a short packet does not lose part of itself."""
     segments = samples[: len(samples) // _DC_SEGMENT * _DC_SEGMENT].reshape(-1, _DC_SEGMENT)
     means, spreads = segments.mean(1), segments.var(1).astype(float)
-    weights = ratio(np.float64(_DC_SEGMENT), spreads * (segments[:, [0, -1]] != 0).all(1))
+    weights = ratio(_DC_SEGMENT, spreads * (segments[:, [0, -1]] != 0).all(1))
     mean = ratio(weights @ means, weights.sum())
     if power(mean) * weights.sum() < 9:  # Within three standard errors of 0.
         return samples

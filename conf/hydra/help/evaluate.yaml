@@ -18,6 +18,7 @@ template: |
     link.domain=time                         real ICI and ISI
     runs=5000 stop.errors=1000               stop each point at 1,000 bit errors
     estimator=imm data=FILE                  track your recording; writes estimate.npy
+    data=CAPTURE link=lte                    raw IQ to good CRCs; or link=wifi
     checkpoint=best.ckpt [data=FILE]         a tracker that torchchan-train made
     -m seed=0,1,2 output_dir=DIR             a sweep; then merge=DIR joins it
 
@@ -38,5 +39,7 @@ template: |
     decimal=comma     with data: a text table's decimal mark, if in doubt; or point
     symbol_period=T   with data: in seconds, for findings in hertz
     prefix_ratio=R    with data: the prefix over the FFT size, for the clock offset in ppm
+    added_snr=[...]   with a capture: add noise, for a curve of good CRCs against the SNR
+    link.cell_id=N    with an LTE capture: this cell, not the strongest
 
   --cfg job prints every key with its value. --hydra-help lists Hydra's own flags.

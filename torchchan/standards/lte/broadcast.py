@@ -40,7 +40,9 @@ def encode(mib: MIB, cell_id: int, ports: int) -> np.ndarray:
     word = list(FFT_SIZES).index(mib.resource_blocks) << 21 | mib.frame_number // 4 % 256 << 10
     bits = np.unpackbits(np.frombuffer(_with_crc(word.to_bytes(3), ports), np.uint8))
     coded = convolutional.encode(bits, _GENERATORS, tail_biting=True).ravel()
-    symbols = qpsk(np.resize(coded[_order()], _FRAME_BITS) ^ _scrambling(cell_id)[mib.frame_number % 4])
+    symbols = qpsk(
+        np.resize(coded[_order()], _FRAME_BITS) ^ _scrambling(cell_id)[mib.frame_number % 4]
+    )
     if ports == 1:
         return symbols[None]
     sent, cell = np.zeros((ports, len(symbols)), complex), np.arange(len(symbols))
@@ -67,7 +69,7 @@ def combine(
         return ratio(channel[0].conj() * received, noise[0]), ratio(power(channel[0]), noise[0])
     cell = np.arange(len(received))
     first, second = _port_pairs(len(channel))
-    weight = ratio(np.ones(1), noise[first, cell] + noise[second, cell])
+    weight = ratio(1.0, noise[first, cell] + noise[second, cell])
     direct, crossed = channel[first, cell], channel[second, cell]
     from_partner = (weight * crossed * received.conj())[cell ^ 1] * np.where(cell % 2, -1, 1)
     gain = weight * power(direct) + (weight * power(crossed))[cell ^ 1]

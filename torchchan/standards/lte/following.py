@@ -78,8 +78,9 @@ def _blocks(baseband: Baseband, cell: Cell, resource_blocks: int) -> Iterator[Ra
             return
         stop = block.start + count * FRAME * block.stretch
         if continues:
-            # The window slides to its new place over the block, since a step would jolt the channel.
-            block = replace(block, start=time, clock_offset=1e6 * ((stop - time) / count / FRAME - 1))
+            # The window slides to its new place over the block; a step would jolt the channel.
+            stretch = (stop - time) / (count * FRAME)
+            block = replace(block, start=time, clock_offset=1e6 * (stretch - 1))
         frames = cut_frames(baseband, replace(block, power=level), count, resource_blocks, phase)
         yield replace(frames, continues=continues)
         phase = (phase + block.carrier_offset * (stop - block.start)) % 1

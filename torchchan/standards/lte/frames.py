@@ -134,5 +134,5 @@ def _textbook(
         pilots = np.nonzero(port)
         covariance = correlation(pilots, pilots) + _TEXTBOOK_NOISE * np.eye(len(pilots[0]))
         weights = np.linalg.solve(covariance, correlation(pilots, (rows, columns)))
-        channels.append(received[:, *pilots] / port[pilots] @ weights)
+        channels.append(received[:, pilots[0], pilots[1]] / port[pilots] @ weights)
     return np.stack(channels)

@@ -69,7 +69,9 @@ class LTELink(Link):
             ("dwpts", dwpts, (3, 6, 9, 10, 11, 12)),
         ):
             if whole(name, value) not in allowed:
-                raise ValueError(f"{name} must be one of {', '.join(map(str, allowed))}, got {value}")
+                raise ValueError(
+                    f"{name} must be one of {', '.join(map(str, allowed))}, got {value}"
+                )
         if 12 * resource_blocks >= subcarriers:
             raise ValueError(
                 f"{resource_blocks} resource blocks do not fit an FFT of {subcarriers}: "
@@ -104,8 +106,11 @@ class LTELink(Link):
         grid, middle = cells.numpy(), slice(size // 2 - 36, size // 2 + 37)
         for half in (0, 1):
             sector, group = cell.cell_id % 3, cell.cell_id // 3
-            for rows, signal in ((PSS_SYMBOL, pss(sector)), (SSS_SYMBOL, sss(sector)[group, half])):
-                row = rows[cell.duplex] + half * SYMBOLS // 2
+            for first, signal in (
+                (PSS_SYMBOL, pss(sector)),
+                (SSS_SYMBOL, sss(sector)[group, half]),
+            ):
+                row = first[cell.duplex] + half * SYMBOLS // 2
                 grid[:, :, row, middle] = 0
                 grid[0, :, row][:, size // 2 + SYNC_TONES] = signal
         rows, columns = broadcast.places(cell.cell_id, size)

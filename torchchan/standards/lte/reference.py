@@ -72,7 +72,7 @@ class References:
     ) -> None:
         first, stop = ((time - cell.start) / (SUBFRAME * cell.stretch) for time in (begin, end))
         numbers = np.arange(round(first + 0.4), round(stop - 0.4))
-        whole = cell.downlink.reshape(10, 14).all(1)
+        whole = cell.downlink[13::14]
         self.subframes = numbers[whole[numbers % 10] | uplink_too]
         self.cell, self._excerpt = cell, excerpt
         self._cells: dict[int, np.ndarray] = {}

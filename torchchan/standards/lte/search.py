@@ -99,7 +99,9 @@ def find_again(excerpt: Excerpt, cell: Cell, begin: float, end: float) -> Cell |
             if named.cell_id == cell.cell_id and (found := _confirmed(excerpt, named, begin, end)):
                 # Its clock is known from a longer time than this stretch.
                 middle = ((begin + end) / 2 - found.start) * (1 - cell.stretch / found.stretch)
-                return replace(cell, start=found.start + middle, carrier_offset=found.carrier_offset)
+                return replace(
+                    cell, start=found.start + middle, carrier_offset=found.carrier_offset
+                )
     return None
 
 
@@ -147,7 +149,7 @@ def _pss_peaks(
     # Each match is relative to the power around it, or a phone's uplink nearby would drown it.
     band = np.abs(fft.fftfreq(size, 1 / size) - bins.mean()) < size / 4 + np.ptp(bins) / 2
     energy = moving_sum(np.pad(power(fft.ifft(spectrum * band)), (0, NARROW_FFT - 1)), NARROW_FFT)
-    scale = ratio(np.ones(1), energy + 1e-3 * energy.mean()).astype(np.float32)
+    scale = ratio(1.0, energy + 1e-3 * energy.mean()).astype(np.float32)
 
     halves = np.arange(max(round((end - begin) / (FRAME / 2)), 1)) * FRAME / 2
     middle = halves[len(halves) // 2]
@@ -160,7 +162,9 @@ def _pss_peaks(
         matched = fft.fft(fft.ifft(symbol), size).conj()
         height, best = np.zeros((2, len(carriers), period), np.float32)
         for row, shift in enumerate(bins):
-            match = np.pad(power(fft.ifft(np.roll(spectrum, -shift) * matched)) * scale, (0, period))
+            match = np.pad(
+                power(fft.ifft(np.roll(spectrum, -shift) * matched)) * scale, (0, period)
+            )
             for clock, places in zip(clocks, firsts, strict=True):
                 folded = sum(match[first : first + period] for first in places)
                 best[row, folded > height[row]] = clock
@@ -221,7 +225,10 @@ def _confirmed(excerpt: Excerpt, cell: Cell, begin: float, end: float) -> Cell |
 
 def _described(baseband: Baseband, cell: Cell, begin: float, end: float) -> Cell:
     """The cell with its ports, its bandwidth, its TDD configuration and its power."""
-    excerpt, (cell, count) = baseband.excerpt(begin, end, NARROW_RATE), whole_frames(cell, begin, end)
+    excerpt, (cell, count) = (
+        baseband.excerpt(begin, end, NARROW_RATE),
+        whole_frames(cell, begin, end),
+    )
     votes: Counter[tuple[int, int]] = Counter()
     if count:
         frames = cut_frames(baseband, replace(cell, ports=4), count, 6)

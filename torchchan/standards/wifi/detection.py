@@ -47,7 +47,9 @@ def ofdm_preambles(samples: np.ndarray) -> list[Preamble]:
     # The later window's energy counts too, or a packet's first samples would score without limit.
     energy = np.maximum(energy, np.roll(energy, -_PERIOD // _HOP))
     # A spur repeats at any lag, and the short training field does not at half its period.
-    score = ratio(np.abs(repeated) - np.abs(correlation(_PERIOD // 2)), energy + 1e-12 * energy.max())
+    score = ratio(
+        np.abs(repeated) - np.abs(correlation(_PERIOD // 2)), energy + 1e-12 * energy.max()
+    )
     peaks = (score > _LEAST_REPETITION) & (score == maximum_filter1d(score, 2 * _WINDOW // _HOP))
     found: list[Preamble] = []
     for peak in np.flatnonzero(peaks):
@@ -78,7 +80,10 @@ def _long_training(samples: np.ndarray, start: int, carrier: float) -> Preamble 
             paths = np.abs(late * early)[place : place + _PATHS] ** 2
             centre = place + np.average(np.arange(_PATHS), weights=paths)
             rest = np.angle(products[place]) / (2 * np.pi * FFT)
-            best, found = height, Preamble(float(first + centre - LONG_START), float(trial + rest))
+            best, found = (
+                float(height),
+                Preamble(float(first + centre - LONG_START), float(trial + rest)),
+            )
     return found
 
 
@@ -98,6 +103,4 @@ def barker_preambles(samples: np.ndarray) -> np.ndarray:
     folded = moving_sum(power(match), window)
     sharpness = ratio(folded.max(1), folded.mean(1) + 1e-12 * folded.max())
     edges = np.flatnonzero(np.diff(sharpness > 2.2, prepend=False, append=False)).reshape(-1, 2)
-    return np.array(
-        [first * _BIT for first, stop in edges if stop - first > 48], int
-    )
+    return np.array([first * _BIT for first, stop in edges if stop - first > 48], int)

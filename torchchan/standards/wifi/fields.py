@@ -102,10 +102,10 @@ def fcs_is_good(matched: np.ndarray, gain: np.ndarray, rate: int, length: int) -
 
 def _encode(bits: np.ndarray, rate: Rate) -> np.ndarray:
     coded = convolutional.encode(bits, _GENERATORS).ravel()
-    coded = coded[np.resize(rate.kept, len(coded)) > 0].reshape(-1, _CELLS * rate.bits)
+    sent = coded[np.resize(rate.kept, len(coded)) > 0].reshape(-1, _CELLS * rate.bits)
     levels, labels = _levels(rate)
     depth = labels.shape[1]
-    groups = coded[:, np.argsort(_interleaved(rate))].reshape(len(coded), _CELLS, -1, depth)
+    groups = sent[:, np.argsort(_interleaved(rate))].reshape(len(sent), _CELLS, -1, depth)
     weights = 1 << np.arange(depth)
     parts = levels[np.argsort(labels @ weights)][groups @ weights]
     return parts @ np.array([1, 1j])[: parts.shape[-1]]

@@ -48,7 +48,9 @@ class WiFiLink(Link):
         known = pilots(SIGNAL_ROW + 127)
         self.grid = FixedGrid(subcarriers, known[None], (known == 0) & (TONES != 0), SIGNAL_ROW)
 
-    def waveform(self, frame: bytes, rate: int, scrambler: int = 0b1011101, fcs: bool = True) -> Tensor:
+    def waveform(
+        self, frame: bytes, rate: int, scrambler: int = 0b1011101, fcs: bool = True
+    ) -> Tensor:
         """One packet at 20 MS/s, ``[samples]``. A cell has unit energy under a unitary FFT.
 
         Args:

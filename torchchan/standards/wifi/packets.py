@@ -146,11 +146,12 @@ def receive(excerpt: Excerpt, preamble: Preamble, end: float) -> WiFiPacket | Sk
     received = cut(rows, carrier + rest, clock)
     received[:, TONES == 0] = np.nan
     known[SIGNAL_ROW, DATA_COLUMNS] = fields.encode_signal(rate, length)[0]
-    grids = map(torch.from_numpy, (received, known, (known == 0) & (TONES != 0)))
+    data = torch.from_numpy((known == 0) & (TONES != 0))
+    grids = torch.from_numpy(received), torch.from_numpy(known), data
     first = max(int(preamble.start) - _LEAD, 0)
     samples = excerpt.samples[first : int(preamble.start) + row_starts(rows)[-1] + _LEAD].copy()
     own = Excerpt(samples, excerpt.begin + first / excerpt.rate, excerpt.rate)
-    return WiFiPacket(start, rate, length, carrier + rest, clock, *grids, _excerpt=own)  # type: ignore[misc]
+    return WiFiPacket(start, rate, length, carrier + rest, clock, *grids, own)
 
 
 def _signal(cells: np.ndarray) -> tuple[int, int] | str:
