@@ -77,9 +77,12 @@ def read(
         ModuleNotFoundError: The format needs a package of the ``files`` extra.
 
     Example:
-        >>> recording = read("walk.mat", variable="h", axes=["subcarrier", "time"])
+        >>> import numpy as np
+        >>> np.savez("walk.npz", h=received[0].numpy().T)
+        >>> recording = read("walk.npz", variable="h", axes=["subcarrier", "time"])
         >>> estimate = IMMTracker()(recording.received, recording.known)
-        >>> recording.restore(estimate.channel)  # subcarriers × symbols, as in the file
+        >>> recording.restore(estimate.channel).shape  # subcarriers × symbols, as in the file
+        (64, 28)
     """
     for key, value, choices in (
         ("parts", parts, variables.PARTS),

@@ -47,7 +47,8 @@ class ICITracker(nn.Module):
 
     Example:
         >>> out = ICITracker(subcarriers=64, prefix=16, constellation="qpsk")(received, known)
-        >>> equalize_ici(received, out.ici, out.noise_variance[..., None], out.variance, known)
+        >>> noise = out.noise_variance[..., None]
+        >>> symbols, variance = equalize_ici(received, out.ici, noise, out.variance, known)
     """
 
     @on_cpu()

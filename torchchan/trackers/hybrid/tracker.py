@@ -46,7 +46,8 @@ class HybridTracker(nn.Module):
 
     Example:
         >>> out = HybridTracker(smooth=True)(received, known)  # [..., symbols, subcarriers]
-        >>> out.channel, out.variance, out.state
+        >>> out.channel.shape, out.variance.shape
+        (torch.Size([2, 28, 64]), torch.Size([2, 28, 64]))
     """
 
     def __init__(

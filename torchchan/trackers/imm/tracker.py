@@ -59,7 +59,8 @@ class IMMTracker(nn.Module):
 
     Example:
         >>> out = IMMTracker()(received, known)  # [..., symbols, subcarriers]
-        >>> out.channel, out.variance, out.state
+        >>> out.channel.shape, out.variance.shape
+        (torch.Size([2, 28, 64]), torch.Size([2, 28, 64]))
     """
 
     @on_cpu()

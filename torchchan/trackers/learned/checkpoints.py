@@ -31,7 +31,7 @@ def load(path: str | os.PathLike[str]) -> nn.Module:
         ValueError: The file is absent, damaged, of another format, or names foreign code.
 
     Example:
-        >>> out = torchchan.load("best.ckpt")(received, known)
+        >>> out = load("best.ckpt")(received, known)
     """
     checkpoint = read_checkpoint(path)
     try:
