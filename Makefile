@@ -1,26 +1,42 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+VENV ?= .venv
+BIN := $(VENV)/bin
+PINS := constraints.txt
+# Python compiles the few modules that are imported when it needs them, which is far quicker.
+INSTALL = $(BIN)/pip install --no-compile --disable-pip-version-check --constraint $(PINS)
+TEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install evaluate train test lint bench
+.PHONY: install evaluate train kernels test lint docs figures bench floors
 
-install: .venv/installed
+install: $(VENV)/installed
 
 # PyTorch goes first, so that no other package chooses its version.
-.venv/installed: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+$(VENV)/torch:
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch==2.13.0
-	$(INSTALL) --editable ".[files,cluster,sionna,dev]"
 	touch $@
 
-evaluate: install
+# What the commands need. The tools for working on torchchan come with the next target.
+$(VENV)/commands: pyproject.toml $(PINS) | $(VENV)/torch
+	$(INSTALL) --editable ".[files]"
+	touch $@
+
+$(VENV)/installed: pyproject.toml $(PINS) | $(VENV)/torch
+	$(INSTALL) --quiet --editable ".[files,cluster,sionna,dev,docs]"
+	touch $(VENV)/commands $@
+
+evaluate: $(VENV)/commands
 	$(BIN)/python evaluate.py estimator=imm $(ARGS)
 
-train: install
+train: $(VENV)/commands
 	$(BIN)/python train.py $(ARGS)
 
-test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+kernels: install
+	$(BIN)/python scripts/compile_kernels.py
+
+# Without the kernels on disk, every worker would compile all of them.
+test: kernels
+	$(TEST) $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -28,6 +44,25 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+figures: install
+	$(BIN)/python scripts/draw_figures.py $(ARGS)
+
 bench: install
-	$(INSTALL) --editable ".[bench]"
+	$(INSTALL) --quiet --editable ".[bench]"
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# The tests on the oldest releases that pyproject.toml allows, PyTorch apart.
+floors: VENV := .venv-floors
+floors: BIN := .venv-floors/bin
+floors: PINS := .venv-floors/floors.txt
+floors: export NUMBA_CACHE_DIR := $(CURDIR)/.venv-floors/kernels
+floors:
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python scripts/floors.py > $(PINS)
+	$(INSTALL) --quiet torch==2.13.0
+	$(INSTALL) --quiet --editable ".[files,cluster,test]"
+	$(BIN)/python scripts/compile_kernels.py
+	$(TEST) $(ARGS)
