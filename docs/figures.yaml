@@ -1,6 +1,9 @@
 # How each figure of the manual is drawn; scripts/draw_figures.py runs these.
 # `run` is a Python script with its arguments. In it, {out} is a scratch folder, and {recordings}
 # the folder of measured files. `keep` maps a file in {out} to its place under docs/.
+shortwave:
+  run: evaluate.py estimator=imm data={recordings}/hf_drm.npz output_dir={out}
+  keep: {channel.png: figures/shortwave.png}
 tracking:
   run: evaluate.py estimator=imm snr=20 output_dir={out}
   keep: {time.png: figures/tracking.png}
