@@ -27,10 +27,11 @@ known: null              # the array with its pilots, if that has another name
 axes: null               # its axes, from batch, antenna, time, subcarrier and tap
 tones: null              # its subcarrier indices, if uneven
 align: null              # whether each symbol has its own gain, phase and timing
-parts: null              # how real numbers form complex ones: pairs, halves or real
+parts: null              # how real numbers form complex ones: pairs, imag_first, halves or real
 decimal: null            # a text table's decimal mark, if in doubt: point or comma
 datatype: null           # a headerless file's samples, by SigMF's name: cu8, ci16_le, cf32_le, ...
 sample_rate: null        # of raw IQ, in hertz
+width: null              # of a headerless file of channel estimates: the values in each symbol
 symbol_period: null      # in seconds, for findings in hertz
 prefix_ratio: null       # the prefix over the FFT size, for the clock offset in ppm
 

@@ -56,6 +56,7 @@ WRITERS = {
     "mat struct": lambda path: scipy.io.savemat(
         path, {"run": {"inner": {"h": H}, "notes": np.array(["a", 1], object)}}, do_compression=True
     ),
+    "mat v4": lambda path: scipy.io.savemat(path, {"title": "walk", "h": H}, format="4"),
     "v7.3": lambda path: write_v73(path, {"run/h": H}),
     "hdf5": lambda path: write_hdf5(path, {"a/b/h": H}, compression="gzip", chunks=(7, 3)),
     "hdf5 parts": lambda path: write_hdf5(path, {"h/real": H.real, "h/imag": H.imag}),
@@ -179,7 +180,8 @@ def test_a_tap_is_a_path_at_that_delay_and_comes_back_as_a_tap(npz):
 
 
 def test_a_vector_is_one_subcarrier_over_time(npz):
-    recording = read(npz(h=H[:, 0]))
+    with pytest.warns(UserWarning, match=r"may be one symbol of 20 .* axes=\[subcarrier\]"):
+        recording = read(npz(h=H[:, 0]))
     assert recording.received.shape == (20, 1)
     assert recording.restore(recording.received).shape == (20,)
 
@@ -195,6 +197,7 @@ def test_parts_settles_a_real_array(npz):
     for parts, values in (
         ("pairs", H.view(float)),
         ("pairs", np.stack([H.real, H.imag], -1)),
+        ("imag_first", np.stack([H.imag, H.real], -1).reshape(20, 16)),
         ("halves", np.hstack([H.real, H.imag])),
     ):
         with pytest.raises(ValueError, match=r"real numbers only.*parts="):

@@ -36,7 +36,7 @@ def transmit(link, delay, offset, seed=0, symbols=150, doppler=0.002):
     return frame, (signal * torch.exp(2j * math.pi * offset * times / link.grid.subcarriers)).T
 
 
-def save(folder, samples, datatype="cf32_le", annotations=(), **fields):
+def save(folder, samples, datatype="cf32_le", annotations=(), captures=(), **fields):
     values = np.ascontiguousarray(samples.numpy())
     if datatype == "ci16_le":
         values = (values.view(np.float32) * 4000).round().astype("<i2")
@@ -44,7 +44,7 @@ def save(folder, samples, datatype="cf32_le", annotations=(), **fields):
     header = {"datatype": datatype, "sample_rate": 1e6, "num_channels": samples.shape[1], **fields}
     meta = {
         "global": {"core:version": "1.2.0", **{f"core:{k}": v for k, v in header.items()}},
-        "captures": [{"core:sample_start": 0}],
+        "captures": [{"core:sample_start": 0, "core:datetime": "2026-01-01T00:00:00Z"}, *captures],
         "annotations": list(annotations),
     }
     (folder / "iq.sigmf-meta").write_text(json.dumps(meta))
@@ -82,6 +82,39 @@ def test_a_recording_may_start_within_the_stream(tmp_path):
     number, start, _ = found(read(save(tmp_path, samples, "ci16_le"), link=link))
     assert number == 41
     assert abs(start - 30) <= 2
+
+
+@pytest.mark.parametrize("stamp", ["00.009437", "00.009"], ids=["exact", "rounded"])
+def test_a_gap_in_the_clock_becomes_missing_symbols(tmp_path, stamp):
+    link = Link(domain="time", snr=25)
+    frame, samples = transmit(link, 0, 1.3)
+    later = {"core:sample_start": 6000, "core:datetime": f"2026-01-01T00:00:{stamp}Z"}
+    whole = read(save(tmp_path, samples), link=link).received
+    cut = torch.cat([samples[:6000], samples[9437:]])
+    recording = read(save(tmp_path, cut, captures=[later]), link=link)
+    lost = recording.received[:150].isnan().all(-1).nonzero().ravel().tolist()
+    assert lost == list(range(75, 118))
+    assert torch.equal(recording.known[:149], frame.known.reshape(150, -1)[:149])
+    if stamp == "00.009437":
+        # One timing and one CFO serve both sides, so the channel does not jump.
+        turns = (recording.received[:149] * whole[:149].conj())[:, 30:34].sum(-1)
+        assert (turns[118] * turns[74].conj()).angle().abs() < 0.5
+
+
+def test_samples_lost_without_a_mark_are_not_dropped_in_silence(tmp_path):
+    link = Link(domain="time")
+    samples = transmit(link, 0, 0.2)[1]
+    recording = read(save(tmp_path, torch.cat([samples[:8000], samples[8437:]])), link=link)
+    assert "of the samples are left out" in recording.notes[-1]
+
+
+def test_headerless_samples_read_like_their_sigmf(tmp_path):
+    link = Link(domain="time")
+    expected = read(save(tmp_path, transmit(link, 10, 0.2)[1]), link=link)
+    bare = (tmp_path / "iq.sigmf-data").rename(tmp_path / "iq.bin")
+    recording = read(bare, link=link, datatype="cf32_le", sample_rate=1e6)
+    assert torch.equal(recording.received, expected.received)
+    assert recording.symbol_period == expected.symbol_period
 
 
 def test_an_archive_reads_like_its_pair_of_files(tmp_path):

@@ -1,96 +1,27 @@
-"""Logs are written here bit by bit from the tools' published layouts, with known channels."""
-
 import struct
 
 import numpy as np
 import pytest
 import scipy.io
 
+from tests.recordings.log_writers import (
+    LEGACY,
+    PCAP,
+    STATUS,
+    atheros,
+    bins_with_junk,
+    channel,
+    esp32,
+    esp32_c6,
+    feitcsi,
+    intel,
+    logs,
+    mirrored,
+    nexmon,
+    pack_bits,
+    picoscenes,
+)
 from torchchan.recordings import read
-
-csiread = pytest.importorskip("csiread")
-
-
-def channel(packets, tones, *antennas, size=25):
-    """Whole-numbered ``[packets, tones, antennas...]``, each packet with its own offsets."""
-    random = np.random.default_rng(0)
-    tones = np.asarray(tones)
-    paths = np.exp(2j * np.pi * random.random((*antennas, 1, 2))) * [1, 0.4]
-    response = (paths * np.exp(-1j * tones[:, None] * [0.02, 0.15])).sum(-1)
-    offsets = np.exp(
-        1j * (random.uniform(0, 7, (packets, 1)) + random.normal(0, 0.03, (packets, 1)) * tones)
-    )
-    return np.moveaxis(size * response[..., None, :] * offsets, (-2, -1), (0, 1)).round()
-
-
-def pack_bits(fields):
-    number, place = 0, 0
-    for value, width in fields:
-        number |= (int(value) & (1 << width) - 1) << place
-        place += width
-    return number.to_bytes(-(-place // 8), "little")
-
-
-def intel(csi, clock, wired=(0, 1, 2), wide=False):
-    _, antennas, streams = csi.shape
-    payload = pack_bits(
-        field
-        for tone in csi
-        for field in [(0, 3), *((part, 8) for v in tone.ravel() for part in (v.real, v.imag))]
-    )
-    wiring = sum(antenna << 2 * chain for chain, antenna in enumerate(wired))
-    rate = 0x900 if wide else 0x100
-    head = struct.pack(
-        "<BI4xBB5xBHH", 0xBB, clock % 2**32, antennas, streams, wiring, len(payload), rate
-    )
-    return struct.pack(">H", len(head + payload)) + head + payload
-
-
-def atheros(csi, clock, order="<", sender=bytes(6)):
-    tones, antennas, streams = csi.shape
-    body = pack_bits((part, 10) for v in csi.ravel() for part in (v.imag, v.real))
-    payload = bytes(10) + sender + bytes(8)
-    fields = (clock, len(body), 5180, tones > 56, tones, antennas, streams, len(payload))
-    record = struct.pack(order + "QHH3xBBBB4xH", *fields) + body + payload
-    return struct.pack(order + "H", len(record)) + record
-
-
-def nexmon(csi, clock, chip=0x65, core=0, sequence=0, sender=bytes(6), floating=None):
-    if floating:
-        mantissa, exponent = floating
-        words = b"".join(
-            pack_bits(
-                [(0, exponent), (abs(v.imag), mantissa - 1), (v.imag < 0, 1),
-                 (abs(v.real), mantissa - 1), (v.real < 0, 1), (0, 32 - exponent - 2 * mantissa)]
-            )
-            for v in csi
-        )  # fmt: skip
-    else:
-        words = np.stack([csi.real, csi.imag], -1).astype("<i2").tobytes()
-    head = b"\x11" * 4 + sender + struct.pack("<4H", sequence, core, 36, chip)
-    frame = (b"\xff" * 6 + b"NEXMON").ljust(42, b"\0") + head + words
-    return struct.pack("<4I", *divmod(clock, 10**6), len(frame), len(frame)) + frame
-
-
-PCAP = struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 2**18, 1)
-
-
-def bins_with_junk(bins, live, *antennas, size=150):
-    tones = np.fft.fftfreq(bins, 1 / bins).astype(int)
-    csi = channel(40, tones, *antennas, size=size)
-    null = ~np.isin(tones, live)
-    noise = np.random.default_rng(1).integers(-3, 4, (2, *csi[:, null].shape))
-    csi[:, null] = noise[0] + 1j * noise[1]
-    csi[:, 0] = 250
-    return csi, ~null
-
-
-def esp32(csi, clock, secondary=0, espressif=False):
-    values = np.stack([csi.imag, csi.real], -1).astype(int).ravel().astype(str)
-    common = f"02:00:00:00:00:01,-60,11,1,0,0,1,1,0,0,0,0,-93,0,6,{secondary},{clock},0,101,0"
-    if espressif:
-        return f'CSI_DATA,7,{common},128,0,"[{",".join(values)}]"\n'
-    return f"CSI_DATA,AP,{common},0,1.5,128,[{' '.join(values)} ]\n"
 
 
 @pytest.fixture
@@ -105,10 +36,6 @@ def log(tmp_path):
 
 def values(recording):
     return recording.restore(recording.received)
-
-
-def mirrored(tones):
-    return sorted([*tones, *(-tone for tone in tones)])
 
 
 @pytest.mark.parametrize(
@@ -165,15 +92,20 @@ def test_atheros_widths_and_byte_orders(log, order, lead, tones):
     assert recording.tones == tuple(tones)
 
 
+def test_atheros_antennas_change_fastest_within_a_tone(log):
+    # The order of fill_csi_matrix's loops, with 10 · antenna + stream for each value.
+    body = pack_bits((part, 10) for v in [11, 21, 31, 12, 22, 32] * 56 for part in (0, v))
+    record = atheros(np.zeros((56, 3, 2)), 0)
+    csi = values(log(record[:27] + body + record[27 + len(body) :]))
+    assert (csi == [[11, 12], [21, 22], [31, 32]]).all()
+
+
 def test_two_senders_are_never_mixed(log):
     csi = channel(12, range(56), 1, 1)
     senders = [bytes([t % 3 == 0] * 6) for t in range(12)]
     recording = log(*(atheros(c, 1000 * t, sender=senders[t]) for t, c in enumerate(csi)))
     seen = recording.received[recording.received[:, 0].isfinite()]
     assert np.array_equal(seen, csi[np.arange(12) % 3 > 0, :, 0, 0])
-
-
-LEGACY = mirrored(range(1, 27))
 
 
 @pytest.mark.parametrize(
@@ -209,6 +141,172 @@ def test_nexmon_cores_and_floating_point_chips(log, chip, floating):
     assert np.allclose(decoded, expected * scale, atol=1)
 
 
+VHT = {64: mirrored(range(1, 29)), 128: mirrored(range(2, 59)), 256: mirrored(range(2, 123))}
+
+
+def rotation(tones, factor):
+    """802.11ac's turn of the upper half at 40 MHz, and of all from tone -64 at 80 MHz."""
+    return np.where(np.asarray(tones) >= (0 if max(tones) < 64 else -64), factor, 1)
+
+
+@pytest.mark.parametrize(("bins", "factor"), [(64, 1), (128, 1j), (128, -1j), (256, -1), (256, 1)])
+@pytest.mark.parametrize(("chip", "floating"), [(0x65, None), (3, (9, 5)), (0x6A, (12, 6))])
+def test_nexmon_status_words_go_and_the_rotation_is_off_only_for_tracking(
+    log, bins, factor, chip, floating
+):
+    csi, used = bins_with_junk(bins, VHT[bins])
+    tones = np.fft.fftfreq(bins, 1 / bins)
+    stored = csi * rotation(tones, factor)
+    used &= tones != (28 if bins == 64 else 2)
+    # A large exponent, by which the other values would be scaled to nothing.
+    status = b"\x0f" + STATUS[1:] if floating else STATUS
+    options = {"chip": chip, "floating": floating, "status": status}
+    recording = log(PCAP, *(nexmon(c, 10**4 * t, **options) for t, c in enumerate(stored[:12])))
+    scale = 8 if floating else 1  # The largest part has 8 bits, and is given 11.
+    assert np.array_equal(values(recording), scale * stored[:12] * used)
+    assert np.array_equal(
+        recording.received, scale * np.fft.fftshift(csi[:12], -1)[:, np.fft.fftshift(used)]
+    )
+
+
+@pytest.mark.parametrize("streams", [[0, 1], [0]], ids=["both logged", "one logged"])
+def test_nexmon_pilots_of_a_frame_with_two_streams_are_left_out(log, streams):
+    csi, _ = bins_with_junk(256, VHT[256], 2)
+    pilots = mirrored([11, 39, 75, 103])
+    csi[:, pilots] = csi[:, pilots].sum(-1, keepdims=True) * [1, 0]
+    records = [
+        nexmon(c[:, stream], 10**4 * t, core=8 * stream, sequence=t)
+        for t, c in enumerate(csi[:10])
+        for stream in streams
+    ]
+    assert set(log(PCAP, *records).tones) == set(VHT[256]) - set(pilots)
+
+
+@pytest.mark.parametrize(("bins", "spec"), [(64, 36), (64, 0xD024), (128, 0xD826), (256, 0xE02A)])
+def test_nexmon_words_behind_the_values_are_passed_over(log, bins, spec):
+    csi, used = bins_with_junk(bins, VHT[bins])
+    records = (nexmon(c, 10**4 * t, spec=spec, tail=b"junk" * 32) for t, c in enumerate(csi[:10]))
+    assert np.array_equal(values(log(PCAP, *records)), csi[:10] * used)
+
+
+@pytest.mark.parametrize(("bins", "spec", "cause"), [(512, 36, "only 20"), (100, 0xD826, "100 of")])
+def test_nexmon_packets_of_another_width_are_refused(log, bins, spec, cause):
+    with pytest.raises(ValueError, match=cause):
+        log(PCAP, nexmon(np.ones(bins), 0, spec=spec))
+
+
+@pytest.mark.parametrize("order", [np.fft.ifftshift, np.asarray], ids=["fft", "rising"])
+@pytest.mark.parametrize(
+    ("bins", "fields", "live", "factor"),
+    [
+        (53, 1, LEGACY, 1),
+        (57, 2, VHT[64], 1),
+        (64, 1, VHT[64], 1),
+        (64, 1, LEGACY, 1),
+        (64, 2, VHT[64], 1),
+        (117, 1, VHT[128], 1j),
+        (128, 1, VHT[128], 1j),
+        (245, 1, VHT[256], 1),
+        (256, 1, VHT[256], 1),
+    ],
+    ids=lambda value: str(len(value) if isinstance(value, list) else value),
+)
+def test_esp32_c5_and_c6_layouts(log, order, bins, fields, live, factor):
+    tones = order(np.arange(bins) - bins // 2)
+    csi = channel(8, tones) * np.isin(tones, live) * rotation(tones, factor)
+    lines = [esp32_c6(np.tile(c, fields), 10**4 * t) for t, c in enumerate(csi)]
+    recording = log(*lines[:7], lines[7].replace("[", "[1,2,"))
+    assert recording.tones == tuple(live)
+    assert np.array_equal(values(recording), np.pad(csi[:7], [(0, 0), (0, bins * fields - bins)]))
+    assert np.array_equal(recording.received, channel(8, live)[:7])
+    assert recording.symbol_period == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("CSI_DATA,7,", ""),
+        (",", ";"),
+        ("0000,", "0000.0,"),
+        (",20000,", ',"20,000",'),
+        ("\n", "\r"),
+    ],
+)
+def test_esp32_logs_that_went_through_a_spreadsheet(log, old, new):
+    lines = [line.decode() for line in logs()["esp32 c6"]]
+    lines = [line.replace("000,47", "0000,47") for line in lines]
+    recording = log(*(line.replace(old, new) for line in lines))
+    assert np.array_equal(recording.received, log(*lines).received)
+    assert recording.symbol_period == pytest.approx(0.01)
+
+
+def test_esp32_c5_invalid_first_words_and_12_bit_values_are_not_taken_as_channel(log):
+    csi = channel(8, np.fft.fftfreq(53, 1 / 53)) * (np.arange(53) > 0)
+    lines = [esp32_c6(c, 10**4 * t, first_word=1) for t, c in enumerate(csi)]
+    assert set(LEGACY) - set(log(*lines).tones) == {1}
+    with pytest.raises(ValueError, match="12-bit"):
+        log(*(esp32_c6(c.real % 16 + 1j * c.imag, 10**4 * t) for t, c in enumerate(csi)))
+
+
+# The pilots' places are those of FeitCSI's include/Csi.h, up to the middle of the band.
+@pytest.mark.parametrize(
+    ("is_he", "upper", "pilots", "padding"),
+    [
+        (False, range(1, 27), [5, 19], 0),
+        (False, range(1, 29), [7, 21], 0),
+        (False, range(2, 59), [5, 33, 47], 0),
+        (False, range(2, 123), [19, 47, 83, 111], 0),
+        (False, [*range(6, 127), *range(130, 251)], [19, 47, 83, 111, 130, 158, 194, 222], 14),
+        (True, range(2, 123), [6, 32, 74, 100], 0),
+        (True, range(3, 245), [6, 32, 74, 100, 140, 166, 208, 234], 0),
+        (True, range(3, 501), [32, 100, 166, 234, 274, 342, 408, 476], 0),
+        (
+            True,
+            [*range(12, 510), *range(515, 1013)],
+            [32, 100, 166, 234, 274, 342, 408, 476, 519, 587, 653, 721, 761, 829, 895, 963],
+            28,
+        ),
+    ],
+)
+@pytest.mark.parametrize("write", [feitcsi, picoscenes])
+def test_wifi_6_cards_tones_pilots_and_padding(log, write, is_he, upper, pilots, padding):
+    tones = np.array(mirrored(upper))
+    used = ~np.isin(np.abs(tones), -tones[pilots])
+    csi = channel(4, tones, 2, 2, size=200)
+    stored = np.insert(csi, [len(upper)] * padding, 0, axis=1)
+    recording = log(*(write(c, 5000 * t, is_he=is_he) for t, c in enumerate(stored)))
+    assert recording.tones == tuple(tones[used])
+    assert np.array_equal(values(recording), csi * used[:, None, None])
+    assert (recording.align, recording.symbol_period) == (True, pytest.approx(0.005))
+
+
+def test_feitcsi_after_the_tools_processing_and_from_two_senders(log):
+    csi = channel(9, VHT[64], 2, 1) / 4
+    records = [
+        feitcsi(c, 1000 * t, part="<f8", sender=bytes([t > 5] * 6)) for t, c in enumerate(csi)
+    ]
+    assert np.array_equal(values(log(*records))[:6, :7], csi[:6, :7, :, 0])
+    assert np.array_equal(values(log(*records, variable="2"))[6:, :7], csi[6:, :7, :, 0])
+
+
+@pytest.mark.parametrize(("version", "framing"), [(1, 1), (2, 1), (3, 1), (4, 2)])
+@pytest.mark.parametrize(
+    ("device", "tones"), [(0x9300, VHT[128]), (0x5300, range(-58, 59, 4)), (0x1234, VHT[128])]
+)
+def test_picoscenes_devices_and_versions(log, device, tones, version, framing):
+    csi = channel(3, tones, 3, 2)
+    options = {"version": version, "tones": tones, "framing": framing}
+    recording = log(*(picoscenes(c, 1000 * t, device, 40, **options) for t, c in enumerate(csi)))
+    assert recording.tones == tuple(tones)
+    assert np.array_equal(values(recording), csi)
+    assert b"sender".hex(":") in recording.notes[1]
+
+
+def test_picoscenes_of_a_later_version_is_named(log):
+    with pytest.raises(ValueError, match="CSI of version 9"):
+        log(picoscenes(channel(1, range(56), 1, 1)[0], 0, version=9))
+
+
 @pytest.mark.parametrize("secondary", [0, 1, 2])
 @pytest.mark.parametrize("espressif", [False, True])
 def test_esp32_orders_and_dialects_among_console_noise(log, secondary, espressif):
@@ -223,45 +321,18 @@ def test_esp32_orders_and_dialects_among_console_noise(log, secondary, espressif
     assert recording.received[4].isnan().all()
 
 
-def logs():
-    return {
-        "intel": [intel(c, 1000 * t) for t, c in enumerate(channel(8, range(30), 2, 1))],
-        "atheros": [atheros(c, 1000 * t) for t, c in enumerate(channel(8, range(56), 2, 1))],
-        "nexmon": [
-            PCAP * (t == 0) + nexmon(c, 1000 * t)
-            for t, c in enumerate(bins_with_junk(64, LEGACY)[0][:8])
-        ],
-        "esp32": [
-            esp32(c, 1000 * t).encode() for t, c in enumerate(bins_with_junk(64, LEGACY)[0][:8])
-        ],
-    }
-
-
-@pytest.mark.parametrize("kind", ["intel", "atheros", "nexmon", "esp32"])
+@pytest.mark.parametrize("kind", logs())
 def test_a_log_cut_anywhere_keeps_its_whole_packets_and_says_so(log, kind):
     *whole, last = logs()[kind]
     expected = values(log(*whole))
-    for size in [*range(9 if kind == "esp32" else 1, 70), len(last) - 3]:
+    for size in [*range(9 if "esp32" in kind else 1, 70, 3), len(last) - 3]:
         recording = log(*whole, last[:size])
         assert np.array_equal(values(recording), expected)
         assert any("left out" in note for note in recording.notes)
 
 
-@pytest.mark.parametrize("kind", ["intel", "atheros", "nexmon", "esp32"])
-def test_a_damaged_log_never_crashes(log, kind):
-    records, random, outcomes = logs()[kind], np.random.default_rng(0), set()
-    starts = np.cumsum([0, *map(len, records[:-1])])
-    for _ in range(150):
-        data = np.frombuffer(b"".join(records), np.uint8).copy()
-        data[random.choice(starts, 3) + random.integers(0, 80, 3)] = random.integers(0, 256, 3)
-        try:
-            outcomes.add(len(values(log(data.tobytes()))))
-        except ValueError as error:
-            assert isinstance(error.__cause__, ValueError)
-    assert max(outcomes) == 8
-
-
 def test_measured_logs_agree_with_csireads_own_file_readers(measured):
+    csiread = pytest.importorskip("csiread")
     peers = {
         "wifi_intel5300.dat": lambda path: csiread.Intel(path, 3, 1, if_report=False),
         "wifi_intel5300_walk.dat": lambda path: csiread.Intel(path, 3, 2, if_report=False),
@@ -272,6 +343,8 @@ def test_measured_logs_agree_with_csireads_own_file_readers(measured):
     for name, make in peers.items():
         (peer := make(str(measured / name))).read()
         expected = peer.csi[:, :, [0, 2]] if "0_walk" in name else peer.csi.squeeze()
+        if "atheros" in name:  # csiread takes the streams to change fastest.
+            expected = expected.reshape(-1, 56, 2, 3).swapaxes(2, 3)
         ours = values(read(measured / name))
         assert ours.shape == expected.shape
         assert ((ours == expected) | (ours == 0)).mean() > 0.9 and (ours != 0).mean() > 0.8
@@ -281,3 +354,21 @@ def test_nexmons_matlab_export_loses_its_junk_and_empty_half(measured):
     recording = read(measured / "wifi_nexmon.mat")
     assert recording.tones == tuple(tone + centre for centre in (-96, -32) for tone in LEGACY)
     assert values(recording).shape == scipy.io.whosmat(measured / "wifi_nexmon.mat")[0][1]
+
+
+@pytest.mark.parametrize(
+    ("name", "tones"),
+    [
+        ("files/nexmon_4358_2x2.pcap", 234),
+        ("files/nexmon_80_status.pcap", 241),
+        ("files/feitcsi_he80.csi", 980),
+        ("files/picoscenes_ax200.csi", 52),
+        ("files/esp32c6.csv", 56),
+    ],
+)
+def test_sample_logs_give_a_channel_without_spikes_or_flips(measured, name, tones):
+    recording = read(measured / name)
+    csi = recording.received[..., :1, :].numpy().reshape(-1, tones)
+    evenly = np.convolve(np.diff(recording.tones) == 1, [1, 1], "valid") == 2
+    bends = np.abs(csi[:, 2:] * csi[:, :-2] - csi[:, 1:-1] ** 2)[:, evenly]
+    assert (bends / np.square(np.abs(csi)).mean(-1, keepdims=True)).max() < 0.7

@@ -1,50 +1,22 @@
-"""Lists the arrays in NumPy, PyTorch and HDF5 files, and loads only those that are asked for."""
+"""Lists the arrays in NumPy and PyTorch files, and loads only those that are asked for."""
 
 import math
 import pickle
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import torch
 
-from torchchan.recordings.contents import SIZE_LIMIT, check_size, quote, require, spell
+from torchchan.recordings.catalogue import NESTING_LIMIT, Catalogue, Stored
+from torchchan.recordings.contents import SIZE_LIMIT, check_size, quote, spell
 
-PART_FIELDS = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 DEFLATE_RATIO = 1032  # The most that deflate can expand by.
-NESTING_LIMIT = 16
 ENTRY_LIMIT = 100_000
-
-
-@dataclass(frozen=True)
-class Stored:
-    """An array as its file's header describes it."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    load: Callable[[], np.ndarray]
-
-    @property
-    def is_complex(self) -> bool:
-        return self.dtype.kind == "c" or part_fields(self.dtype) is not None
-
-
-Catalogue = dict[str, Stored]
-"""Arrays by name, with a dot between a struct or group and its member."""
-
-
-def part_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    """The real and the imaginary field, if ``dtype`` is a record of just those."""
-    names = {name.lower(): name for name in dtype.names or ()}
-    for real, imaginary in PART_FIELDS:
-        if names.keys() == {real, imaginary}:
-            return names[real], names[imaginary]
-    return None
 
 
 @contextmanager
@@ -146,48 +118,3 @@ def _tensor_entry(name: str, tensor: torch.Tensor) -> Stored:
         return tensor.detach().to_dense().to(dtype).contiguous().numpy(force=True).copy()
 
     return Stored(tuple(tensor.shape), torch.empty(0, dtype=dtype).numpy().dtype, load)
-
-
-@contextmanager
-def open_hdf5(path: Path, matlab: bool = False) -> Iterator[Catalogue]:
-    h5py = require("h5py", "MATLAB v7.3 files" if matlab else "HDF5 files")
-    catalogue = {}
-
-    def visit(name: str, node: Any) -> None:
-        if not isinstance(node, h5py.Dataset) or node.shape is None:
-            return
-        if matlab and (name.startswith("#") or "MATLAB_empty" in node.attrs):
-            return
-        # MATLAB stores by columns, so HDF5 shows its axes in reverse.
-        reverse = matlab or "MATLAB_class" in node.attrs
-        catalogue[name.replace("/", ".")] = Stored(
-            node.shape[::-1] if reverse else node.shape,
-            node.dtype,
-            partial(_load_dataset, quote(name), node, reverse),
-        )
-
-    with h5py.File(path, "r", locking=False) as file:
-        file.visititems(visit)
-        yield catalogue
-
-
-def _load_dataset(name: str, dataset: Any, reverse: bool) -> np.ndarray:
-    check_size(name, dataset.shape, dataset.dtype.itemsize)
-    if dataset.external or dataset.is_virtual:
-        raise ValueError(f"the values of {name} lie in other files; copy them into this one")
-    dtype = dataset.dtype
-    if sum(dtype[field].itemsize for field in dtype.names or ()) > dtype.itemsize:
-        # HDF5 would write past the end of its buffer.
-        raise ValueError(f"damaged: the real and imaginary parts of {name} overlap")
-    if dataset.chunks:
-        check_size(f"a chunk of {name}", dataset.chunks, dataset.dtype.itemsize)
-        counts = zip(dataset.shape, dataset.chunks, strict=True)
-        whole = dataset.id.get_num_chunks() >= math.prod(-(-size // step) for size, step in counts)
-    else:
-        whole = dataset.id.get_storage_size() >= dataset.nbytes
-    if not whole:
-        raise ValueError(
-            f"the header of {name} promises shape {spell(dataset.shape)}, but not all of those "
-            "values were written"
-        )
-    return dataset[()].T if reverse else dataset[()]

@@ -32,7 +32,9 @@ class Contents:
         used: Which of those positions carry a signal.
         slots: The symbol at which each position on the time axis falls, where there are gaps.
         kept: Which of those positions belong to the link that is tracked.
+        rotation: A factor that was divided out of ``received``, to be put back in the estimate.
         notes: Sentences for the user on what was read and how.
+        doubts: Sentences on what may have been misread, each with the option that settles it.
     """
 
     format: str
@@ -47,10 +49,12 @@ class Contents:
     used: np.ndarray | None = None
     slots: np.ndarray | None = None
     kept: np.ndarray | None = None
+    rotation: np.ndarray | None = None
     align: bool = False
     symbol_period: float | None = None
     prefix_ratio: float | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 @contextmanager

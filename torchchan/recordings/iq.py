@@ -1,7 +1,8 @@
-"""Raw IQ samples in SigMF: finds the symbols of a known link in them."""
+"""Finds the symbols of a known link in raw IQ samples."""
 
 import math
-from pathlib import Path
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torchchan.ofdm import Link
 from torchchan.ofdm.grid import ResourceGrid
 from torchchan.ofdm.modem import Modem
 from torchchan.recordings.contents import Contents, check_size
-from torchchan.recordings.samples import samples_of
+from torchchan.recordings.samples import Samples
 
 SCRAMBLER_PERIOD = 127  # The symbols after which a grid's pilot values repeat.
 SEARCHED_SYMBOLS = 256
@@ -19,10 +20,128 @@ EDGE_SYMBOLS = 8
 BLOCK_SAMPLES = 2**20
 
 
-def read(path: Path, link: Link | None) -> Contents:
+class LinkBurst(NamedTuple):
+    """The link's symbols within one unbroken stretch of a capture.
+
+    Attributes:
+        samples: The stretch, ``[channels, samples]``.
+        origin: Its first sample's index in the capture.
+        start: Where in the stretch the first symbol starts.
+        symbols: How many there are.
+        number: The first one's number in the link's pilot sequence.
+        window: How long after a symbol's start its FFT window begins.
+        offset: The carrier frequency offset (CFO) in subcarriers.
+    """
+
+    samples: Tensor
+    origin: int
+    start: int
+    symbols: int
+    number: int
+    window: int
+    offset: float
+
+
+def read(capture: Samples, link: Link | None) -> Contents:
     if link is None:
         raise ValueError("raw IQ needs link=, the torchchan.ofdm.Link that sent it")
-    samples, rate = _samples(path)
+    modem, grid, rate = link.modem, link.grid, capture.sample_rate
+    bursts = _bursts(capture, link)
+    rows = _rows(bursts, modem.length, _pilot_period(grid))
+    count = rows[-1] + bursts[-1].symbols
+    check_size("the grid", (capture.channels, grid.streams, count, grid.subcarriers))
+    cells = torch.full((capture.channels, count, grid.subcarriers), torch.nan, dtype=torch.cfloat)
+    pilots = []
+    for burst, row, following in zip(bursts, rows, [*rows[1:], count], strict=True):
+        samples, origin, start, symbols, number, window, offset = burst
+        # The CFO kept turning the phase during the samples before this stretch.
+        turn = complex(np.exp(-2j * np.pi * offset * origin / grid.subcarriers))
+        cells[:, row : row + symbols] = turn * _cells(
+            samples, modem, start, symbols, window, offset
+        )
+        pilots.append(grid.layout(following - row, number)[0])
+
+    received = cells[:, None].expand(-1, grid.streams, -1, -1).permute(2, 3, 0, 1).squeeze((2, 3))
+    known = torch.cat(pilots, -2).expand(len(cells), -1, -1, -1).permute(2, 3, 0, 1).squeeze((2, 3))
+    return Contents(
+        capture.format,
+        received.contiguous().numpy(),
+        known.contiguous().numpy(),
+        axes=["time", "subcarrier", "antenna", "antenna"][: received.ndim],
+        tones=np.arange(grid.subcarriers) - grid.subcarriers // 2,
+        used=grid.used.numpy(),
+        symbol_period=modem.length / rate if rate else None,
+        prefix_ratio=modem.prefix / modem.subcarriers,
+        notes=_notes(capture, modem, bursts, count),
+    )
+
+
+def _notes(capture: Samples, modem: Modem, bursts: list[LinkBurst], count: int) -> list[str]:
+    first, last, rate = bursts[0], bursts[-1], capture.sample_rate
+    hertz = f" ({first.offset * rate / modem.subcarriers:+.1f} Hz)" if rate else ""
+    notes = [
+        f"Symbol {first.number} of the link starts at sample {first.origin + first.start:,} of "
+        f"{len(capture):,}.",
+        f"Took out a CFO of {first.offset:+.4f} subcarriers{hertz}.",
+    ]
+    if len(capture.stretches) > 1:
+        notes.append(
+            f"Gaps split the capture into {len(capture.stretches)} stretches, and the link was "
+            f"found in {len(bursts)}. The {count - sum(burst.symbols for burst in bursts):,} "
+            "symbols between them count as missing."
+        )
+    end = last.origin + last.start + last.symbols * modem.length
+    if len(capture) - end > 2 * EDGE_SYMBOLS * modem.length:
+        notes.append(
+            f"The last {1 - end / len(capture):.0%} of the samples are left out: from sample "
+            f"{end:,} on, the signal is gone or has another timing."
+        )
+    return notes
+
+
+def _bursts(capture: Samples, link: Link) -> list[LinkBurst]:
+    """Synchronise to each stretch apart, since a clock may give a gap's length only roughly."""
+    check_size("the recording", (sum(map(len, capture.stretches)), capture.channels))
+    bursts: list[LinkBurst] = []
+    faults = []
+    for stretch in sorted(capture.stretches, key=len, reverse=True):
+        channels = [
+            capture.read(stretch.start, len(stretch), channel)
+            for channel in range(capture.channels)
+        ]
+        try:
+            burst = _synchronise(torch.from_numpy(np.stack(channels)), stretch.start, link)
+        except ValueError as fault:
+            faults.append(fault)
+        else:
+            bursts.append(_in_step(burst, bursts[0], link.modem) if bursts else burst)
+    if not bursts:
+        raise faults[0]
+    return sorted(bursts, key=lambda burst: burst.origin)
+
+
+def _in_step(burst: LinkBurst, longest: LinkBurst, modem: Modem) -> LinkBurst:
+    """Take the longest burst's timing and CFO where they agree, lest the channel jump."""
+    distance = burst.origin + burst.start - longest.origin - longest.start
+    late = (distance + modem.length // 2) % modem.length - modem.length // 2
+    if abs(late) <= max(1, modem.prefix // 4):
+        burst = burst._replace(start=burst.start - late, window=longest.window)
+    is_near = abs(burst.offset - longest.offset) < 0.02
+    return burst._replace(offset=longest.offset) if is_near else burst
+
+
+def _rows(bursts: list[LinkBurst], length: int, period: int) -> list[int]:
+    """Each burst's first row in the grid: by the clock, and then by the pilots' sequence."""
+    rows = [0]
+    for earlier, later in pairwise(bursts):
+        step = round((later.origin + later.start - earlier.origin - earlier.start) / length)
+        slip = (later.number - earlier.number - step + period // 2) % period - period // 2
+        step += slip if step + slip >= earlier.symbols else 0
+        rows.append(rows[-1] + max(step, earlier.symbols))
+    return rows
+
+
+def _synchronise(samples: Tensor, origin: int, link: Link) -> LinkBurst:
     modem, grid = link.modem, link.grid
     if modem.prefix < 2 or len(samples[0]) < 4 * modem.length:
         raise ValueError(
@@ -44,38 +163,8 @@ def read(path: Path, link: Link | None) -> Contents:
         (early <= EDGE_SYMBOLS and first > 0) or burst[:early].mean() < burst[early:].mean() / 4
     ):
         first, number = first + early, 0
-    start, offset = start + first * modem.length, offset + shift
-
-    check_size("the grid", (len(samples), grid.streams, stop - first, grid.subcarriers))
-    cells = _cells(samples, modem, start, stop - first, window, offset)
-    known = grid.layout(stop - first, number)[0]
-    received = cells[:, None].expand(-1, grid.streams, -1, -1).permute(2, 3, 0, 1).squeeze((2, 3))
-    known = known.expand(len(cells), -1, -1, -1).permute(2, 3, 0, 1).squeeze((2, 3))
-    hertz = f" ({offset * rate / grid.subcarriers:+.1f} Hz)" if rate else ""
-    return Contents(
-        "SigMF",
-        received.contiguous().numpy(),
-        known.contiguous().numpy(),
-        axes=["time", "subcarrier", "antenna", "antenna"][: received.ndim],
-        tones=np.arange(grid.subcarriers) - grid.subcarriers // 2,
-        used=grid.used.numpy(),
-        symbol_period=modem.length / rate if rate else None,
-        prefix_ratio=modem.prefix / modem.subcarriers,
-        notes=[
-            f"Symbol {number} of the link starts at sample {start:,} of {len(samples[0]):,}.",
-            f"Took out a CFO of {offset:+.4f} subcarriers{hertz}.",
-        ],
-    )
-
-
-def _samples(path: Path) -> tuple[Tensor, float | None]:
-    """The samples ``[channels, samples]`` and their rate in hertz."""
-    samples = samples_of(path, None, None)
-    check_size("the recording", (len(samples), samples.channels))
-    if len(samples.stretches) > 1:
-        raise ValueError("its captures are not one unbroken stream; save each apart")
-    channels = [samples.read(0, len(samples), channel) for channel in range(samples.channels)]
-    return torch.from_numpy(np.stack(channels)), samples.sample_rate
+    start += first * modem.length
+    return LinkBurst(samples, origin, start, stop - first, number, window, offset + shift)
 
 
 def _symbols(samples: Tensor, start: int, count: int, length: int, width: int) -> Tensor:

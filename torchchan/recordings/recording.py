@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchchan.recordings.alignment import has_own_offsets
 from torchchan.recordings.contents import MASKS, SUBCARRIER_LIMIT, Contents, check_size, spell
+from torchchan.recordings.doubts import is_in_fft_order
 
 RANK = {"batch": 0, "antenna": 1, "time": 2, "subcarrier": 3, "tap": 3}
 JUMP_SYMBOLS = 4096
@@ -20,12 +21,13 @@ class FileLayout:
 
     Attributes:
         shape: The file's shape.
-        padded: That shape, with a last axis of 1 if it has none for frequency.
+        padded: That shape, with a last axis of 1 if it has none for frequency or for time.
         order: The axes of ``padded`` in the grid's order.
         taps: Whether the file holds delay taps.
         columns: The file's position for each subcarrier of the grid, unless they are the same.
         slots: The grid's symbol for each position in the file, unless they are the same.
         kept: Which of those positions enter the grid.
+        rotation: A factor that the file has and the grid has not.
     """
 
     shape: tuple[int, ...]
@@ -35,6 +37,7 @@ class FileLayout:
     columns: np.ndarray | None
     slots: np.ndarray | None
     kept: np.ndarray | None
+    rotation: np.ndarray | None = None
 
     def to_grid(self, values: np.ndarray) -> Tensor:
         """Rearrange an array with as many axes as the file's; those of length 1 broadcast."""
@@ -63,7 +66,8 @@ class FileLayout:
             grid = wide
         if self.taps:
             grid = torch.fft.ifft(torch.fft.ifftshift(grid, dim=-1), norm="ortho")
-        return grid.numpy(force=True).transpose(np.argsort(self.order)).reshape(self.shape)
+        values = grid.numpy(force=True).transpose(np.argsort(self.order)).reshape(self.shape)
+        return values if self.rotation is None else values * self.rotation
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,7 @@ class Recording:
             ``received`` and ``known`` still hold them.
         scored: The cells that count in the scores, if the file has such a mask.
         prefix_ratio: The prefix over the FFT size, if the link or the caller gives it.
+        doubts: Those of the notes that say what may have been misread. ``read`` warns of each.
     """
 
     received: Tensor
@@ -104,6 +109,7 @@ class Recording:
     hidden: Tensor | None = None
     scored: Tensor | None = None
     prefix_ratio: float | None = None
+    doubts: tuple[str, ...] = ()
 
     def restore(self, estimate: Tensor) -> np.ndarray:
         """Return a grid of ``received``'s shape in the file's own shape and axis order.
@@ -131,8 +137,8 @@ def arrange(
     undecided = align is None and not contents.align and contents.known is None
     align = contents.align if align is None else align
     names = _axis_names(contents, axes, notes)
-    padded = values.shape if 3 in map(RANK.get, names) else (*values.shape, 1)
-    names += ["subcarrier"] * (len(padded) - values.ndim)
+    names += [name for name in ("time", "subcarrier") if RANK[name] not in map(RANK.get, names)]
+    padded = values.shape + (1,) * (len(names) - values.ndim)
     if align and min(size for size, name in zip(padded, names, strict=True) if RANK[name] == 3) < 3:
         raise ValueError("align=true needs 3 subcarriers or more, or the offsets are all there is")
     if align:
@@ -151,7 +157,9 @@ def arrange(
         padded[order[-1]], own_tones if tones is None else tones, contents.used if upright else None
     )
     slots = contents.slots if names[0] == "time" else None
-    layout = FileLayout(values.shape, padded, order, taps, columns, slots, contents.kept)
+    layout = FileLayout(
+        values.shape, padded, order, taps, columns, slots, contents.kept, contents.rotation
+    )
     received = layout.to_grid(values)
     if undecided and has_own_offsets(received, indices):
         note = (
@@ -170,6 +178,15 @@ def arrange(
     hidden, scored = (grids[role] == 1 if role in grids else None for role in MASKS)
     _check_masks(received, known, hidden, scored, notes)
 
+    doubts = list(contents.doubts)
+    if axes is None and contents.axes is None and received.shape[-1] == 1 < received.shape[-2]:
+        doubts.append(_one_column_doubt(values.shape))
+    if tones is None and own_tones is None and not taps and is_in_fft_order(received, known):
+        doubts.append(
+            "Its subcarriers look to be in FFT order (0, 1, ..., -1), which is tracked worse. "
+            "If so give tones=fft, and if not tones=rising."
+        )
+
     taken = ", ".join(f"{size} {name}" for size, name in zip(values.shape, names, strict=False))
     notes.insert(0, f"Read {contents.format}; axes: {taken}.")
     return Recording(
@@ -182,11 +199,24 @@ def arrange(
         align=align,
         symbol_period=contents.symbol_period,
         format=contents.format,
-        notes=tuple(notes),
+        notes=(*notes, *doubts),
         _layout=layout,
         hidden=hidden,
         scored=scored,
         prefix_ratio=contents.prefix_ratio,
+        doubts=tuple(doubts),
+    )
+
+
+def _one_column_doubt(shape: tuple[int, ...]) -> str:
+    count, rest = max(shape[-2:]), ["batch"] * (len(shape) - 2)
+    as_tones, as_time = (
+        ",".join([*rest, *names][: len(shape)])
+        for names in (("subcarrier", "time"), ("time", "subcarrier"))
+    )
+    return (
+        f"It is taken as {count:,} symbols of one subcarrier, but may be one symbol of {count:,} "
+        f"subcarriers. Say which with axes=[{as_time}] or axes=[{as_tones}]."
     )
 
 
@@ -198,10 +228,16 @@ def _axis_names(contents: Contents, axes: Sequence[str] | None, notes: list[str]
             raise ValueError(f"axes= has {unknown[0]!r}; the names are {', '.join(RANK)}")
         if len(names) != len(shape):
             raise ValueError(f"axes= names {len(names)} axes, but the shape is {spell(shape)}")
-        if names.count("time") != 1 or names.count("subcarrier") + names.count("tap") > 1:
+        is_one_symbol = names in (["subcarrier"], ["tap"])
+        if (
+            names.count("time") + is_one_symbol != 1
+            or names.count("subcarrier") + names.count("tap") > 1
+        ):
             raise ValueError("axes= needs time once, and subcarrier or tap at most once")
-        if contents.kept is not None and names[:2] != ["time", "subcarrier"]:
-            raise ValueError("a log's axes start with time and subcarrier; leave axes= out")
+        if contents.kept is not None and contents.axes is not None:
+            own = list(contents.axes)
+            if names[0] != "time" or names[own.index("subcarrier")] != "subcarrier":
+                raise ValueError(f"a log's axes are [{','.join(own)}]; leave axes= out")
         return names
     if contents.axes is not None:
         return list(contents.axes)
@@ -241,11 +277,12 @@ def _columns(
         )
     if tones is None:
         return None, None
-    if isinstance(tones, str) and tones == "fft":
-        tones = np.fft.ifftshift(np.arange(count) - count // 2)
+    if isinstance(tones, str) and tones in ("fft", "rising"):
+        rising = np.arange(count) - count // 2
+        tones = np.fft.ifftshift(rising) if tones == "fft" else rising
     indices = np.asarray(tones if isinstance(tones, str) else list(tones))
     if indices.ndim != 1 or indices.dtype.kind not in "iuf" or (indices != indices.round()).any():
-        raise ValueError("tones= must be a list of whole numbers, or fft")
+        raise ValueError("tones= must be a list of whole numbers, fft or rising")
     if len(indices) != count:
         raise ValueError(f"tones= has {len(indices)} indices for {count} subcarriers")
     if np.abs(indices).max() > SUBCARRIER_LIMIT:

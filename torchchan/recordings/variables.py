@@ -2,13 +2,14 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 
-from torchchan.recordings.containers import Catalogue, Stored, part_fields
+from torchchan.recordings.catalogue import Catalogue, Stored, part_fields
 from torchchan.recordings.contents import MASKS, Contents, check_size, quote, spell
 
-PARTS = ("pairs", "halves", "real")
+PARTS = ("pairs", "imag_first", "halves", "real")
 LISTED = 12
 REAL_NAME = re.compile(r"(?P<stem>.*?)(?P<joint>^|[._])(?P<word>real|re|Real|Re)")
 IMAGINARY_WORD = {"real": "imag", "re": "im", "Real": "Imag", "Re": "Im"}
@@ -20,10 +21,21 @@ def choose(
     """Load the array that ``variable`` names, or the obvious one, with those that go with it."""
     catalogue = _with_parts_joined(catalogue)
     pilots = None if known is None else _named(catalogue, "known", known)
-    rest = {name: stored for name, stored in catalogue.items() if name != pilots}
-    name = _obvious(rest) if variable is None else _named(catalogue, "variable", variable)
-    if name == pilots:
+    rest = {
+        name: stored
+        for name, stored in catalogue.items()
+        if stored is not catalogue.get(pilots or "")
+    }
+    logs = [name for name, stored in catalogue.items() if stored.as_log]
+    is_link = variable is not None and variable.isdigit() and len(logs) == 1 and pilots is None
+    if is_link:
+        name = logs[0]
+    else:
+        name = _obvious(rest) if variable is None else _named(catalogue, "variable", variable)
+    if name not in rest:
         raise ValueError(f"variable= and known= both name {quote(name)}")
+    if (as_log := catalogue[name].as_log) and pilots is None:
+        return name, as_log(variable if is_link else None)
     group, dot, leaf = name.rpartition(".")
     beside = {
         role: group + dot + role
@@ -46,6 +58,9 @@ def choose(
 
     received = make_complex(quote(name), _load(name, catalogue[name]), parts)
     contents = Contents(format, received)
+    if axes := catalogue[name].axes:
+        contents.notes.append(f"Stacked the {len(received):,} items of {quote(name)} along time.")
+        contents.axes = axes[: received.ndim]
     for role, other in beside.items():
         values = _load(other, catalogue[other])
         # Pilots may well be real, so they are split into parts only if their shape says so.
@@ -53,7 +68,9 @@ def choose(
         setattr(contents, role, make_complex(quote(other), values, parts if split else "real"))
     for role, other in masks.items():
         # A single number of that name is some setting, and no mask.
-        if other != pilots and math.prod(catalogue[other].shape) > 1:
+        if other != pilots and (
+            catalogue[other].unreadable or math.prod(catalogue[other].shape) > 1
+        ):
             setattr(contents, role, _mask(other, catalogue[other]))
     if "known" in beside:
         contents.notes.append(f"Took {quote(name)} with the pilots in {quote(beside['known'])}.")
@@ -79,8 +96,9 @@ def make_complex(what: str, values: np.ndarray, parts: str | None) -> np.ndarray
     if parts is None:
         raise ValueError(
             f"{what} holds real numbers only, and a channel is complex. Say what they are: "
-            "parts=pairs (real, imaginary, real, imaginary, ...), parts=halves (all real parts, "
-            "then all imaginary parts) or parts=real (no imaginary part)"
+            "parts=pairs (real, imaginary, real, imaginary, ...), parts=imag_first (the other way "
+            "round, as an ESP32 has them), parts=halves (all real parts, then all imaginary "
+            "parts) or parts=real (no imaginary part)"
         )
     if parts == "real":
         return join(values, np.zeros((), values.dtype))
@@ -88,10 +106,12 @@ def make_complex(what: str, values: np.ndarray, parts: str | None) -> np.ndarray
     if width % 2:
         raise ValueError(f"parts={parts} needs an even count of columns, but {what} has {width}")
     if width == 2:
-        return join(values[..., 0], values[..., 1])
-    if parts == "pairs":
-        return join(values[..., 0::2], values[..., 1::2])
-    return join(values[..., : width // 2], values[..., width // 2 :])
+        first, second = values[..., 0], values[..., 1]
+    elif parts == "halves":
+        first, second = values[..., : width // 2], values[..., width // 2 :]
+    else:
+        first, second = values[..., 0::2], values[..., 1::2]
+    return join(second, first) if parts == "imag_first" else join(first, second)
 
 
 def join(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -118,12 +138,13 @@ def _with_parts_joined(catalogue: Catalogue) -> Catalogue:
             def load(real: Stored = real, imaginary: Stored = imaginary) -> np.ndarray:
                 return join(real.load(), imaginary.load())
 
-            joined[stem] = Stored(real.shape, np.dtype(complex), load)
+            joined[stem] = replace(real, dtype=np.dtype(complex), load=load)
             del joined[name], joined[other]
     return joined
 
 
 def _obvious(catalogue: Catalogue) -> str:
+    catalogue = _offered(catalogue)
     if len(catalogue) == 1:
         return next(iter(catalogue))
     arrays = {name: stored for name, stored in catalogue.items() if math.prod(stored.shape) > 1}
@@ -135,12 +156,15 @@ def _obvious(catalogue: Catalogue) -> str:
         )
     candidates = (
         candidates
+        or [name for name, stored in arrays.items() if stored.as_log]
         or [name for name, stored in arrays.items() if stored.is_complex]
         or [name for name, stored in arrays.items() if stored.dtype.kind in "iuf"]
     )
     if not candidates:
         raise ValueError(f"it has no array of numbers; it holds {_list(catalogue)}")
-    if len(candidates) > 1:
+    # Of several links to one array, the one beside the pilots says most.
+    candidates.sort(key=lambda name: re.sub("[^.]*$", "known", name, count=1) not in catalogue)
+    if len({id(catalogue[name]) for name in candidates}) > 1:
         listed = _list({name: catalogue[name] for name in candidates})
         raise ValueError(
             f"several arrays could be meant: {listed}. Choose one with variable=NAME; if it holds "
@@ -149,20 +173,27 @@ def _obvious(catalogue: Catalogue) -> str:
     return candidates[0]
 
 
+def _offered(catalogue: Catalogue) -> Catalogue:
+    """Leave out single packets, where their stack is there."""
+    return {name: stored for name, stored in catalogue.items() if not stored.is_member} or catalogue
+
+
 def _named(catalogue: Catalogue, key: str, variable: str) -> str:
     wanted = variable.strip("/").replace("/", ".")
     if wanted in catalogue:
         return wanted
     if matches := [name for name in catalogue if name.startswith(wanted + ".")]:
         return _obvious({name: catalogue[name] for name in matches})
-    matches = [name for name in catalogue if name.endswith("." + wanted)]
-    if len(matches) != 1:
+    matches = [name for name in _offered(catalogue) if name.endswith("." + wanted)]
+    if len({id(catalogue[name]) for name in matches}) != 1:
         problem = "fits several arrays" if matches else "is not in the file"
         raise ValueError(f"{key}={variable} {problem}; it holds {_list(catalogue)}")
     return matches[0]
 
 
 def _load(name: str, stored: Stored) -> np.ndarray:
+    if stored.unreadable:
+        raise ValueError(f"{quote(name)} cannot be read: it is {stored.unreadable}")
     if stored.dtype.hasobject:
         raise ValueError(
             f"{quote(name)} holds pickled objects, which could run code and are never loaded. "
@@ -170,7 +201,9 @@ def _load(name: str, stored: Stored) -> np.ndarray:
         )
     if not stored.is_complex and stored.dtype.kind not in "biuf":
         raise ValueError(f"{quote(name)} holds {quote(str(stored.dtype))}, not numbers")
-    return np.asarray(stored.load())
+    values = np.asarray(stored.load())
+    check_size(quote(name), values.shape)
+    return values
 
 
 def _mask(name: str, stored: Stored) -> np.ndarray:
@@ -183,9 +216,12 @@ def _mask(name: str, stored: Stored) -> np.ndarray:
 
 
 def _list(catalogue: Catalogue) -> str:
-    entries = [
-        f"{quote(name)} ({'pickled objects' if stored.dtype.hasobject else spell(stored.shape)})"
-        for name, stored in list(catalogue.items())[:LISTED]
-    ]
+    def describe(stored: Stored) -> str:
+        if stored.dtype.hasobject:
+            return stored.unreadable or "pickled objects"
+        return spell(stored.shape)
+
+    catalogue = _offered(catalogue)
+    entries = [f"{quote(name)} ({describe(catalogue[name])})" for name in list(catalogue)[:LISTED]]
     more = f" and {len(catalogue) - LISTED:,} more" if len(catalogue) > LISTED else ""
     return (", ".join(entries) or "no arrays") + more

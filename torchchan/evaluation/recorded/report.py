@@ -1,6 +1,8 @@
 """``data=FILE``: track a user's recording, and report on it."""
 
+import copy
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -19,6 +21,7 @@ from rich.text import Text
 from torchchan.configs import build
 from torchchan.evaluation.estimators import build_estimator
 from torchchan.evaluation.recorded.figures import draw_channel, draw_doppler, draw_noise
+from torchchan.evaluation.recorded.remedies import remedy
 from torchchan.evaluation.recorded.scores import ERRORS, Scores, hold_row, tracker_row
 from torchchan.evaluation.recorded.sentences import sentences
 from torchchan.evaluation.recorded.tracking import Tracking
@@ -29,6 +32,7 @@ from torchchan.reporting.tables import scores_table
 from torchchan.trackers import LSTracker
 
 READER_KEYS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
+HEADERLESS_KEYS = ("datatype", "width", "sample_rate")
 TIMING_KEYS = ("symbol_period", "prefix_ratio")
 # A prediction of 0 everywhere errs by 0 dB.
 _NO_BETTER_DB = -0.5
@@ -45,14 +49,19 @@ OUTPUTS = (
 
 def read_configured(config: DictConfig) -> Recording:
     """Read ``config.data`` with the config's options for it."""
+    return read(str(config.data), **_options(config))
+
+
+def _options(config: DictConfig) -> dict[str, Any]:
     options: dict[str, Any] = {
         key: OmegaConf.to_object(value) if OmegaConf.is_config(value := config.get(key)) else value
-        for key in READER_KEYS + TIMING_KEYS
+        for key in READER_KEYS + HEADERLESS_KEYS + TIMING_KEYS
     }
-    if sigmf.recognises(Path(str(config.data))):
+    is_raw = options["datatype"] is not None or sigmf.recognises(Path(str(config.data)))
+    if is_raw and options["width"] is None:
         # The SNR only concerns a simulation, where it may be a list.
         options["link"] = build("link", config.link, snr=0)
-    return read(str(config.data), **options)
+    return options
 
 
 def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
@@ -72,7 +81,8 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
             if "align" in tracking.options
             else f"{label} cannot follow each symbol's own gain, phase and timing; imm can."
         )
-    console.print(Text(str(config.data), "bold"), *notes, sep="\n  ", soft_wrap=True)
+    plain = [note for note in notes if note not in recording.doubts]  # Those were warnings.
+    console.print(Text(str(config.data), "bold"), *plain, sep="\n  ", soft_wrap=True)
 
     with _staged(output_dir) as stage:
         with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -90,7 +100,7 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
 
         restored = recording.restore(estimate)
         np.save(stage / "estimate.npy", restored)
-        if recording.format.startswith("MATLAB"):
+        if recording.format.startswith(("MATLAB", "Octave")):
             write_mat(stage / "estimate.mat", "estimate", restored)
         draw_channel(stage / "channel.png", source.name, label, recording, estimate, scores)
         draw_doppler(stage / "doppler.png", source.name, recording, estimate, scores)
@@ -104,13 +114,24 @@ def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
     # A channel may fade too fast to predict, and still be read and estimated well.
     errors = [rows[0][key] for key in ERRORS if rows[0][key] is not None]
     if rows[0]["prediction_error"] is not None and min(errors) > _NO_BETTER_DB:
-        warnings.warn(
-            f"{label} predicts next to nothing of {config.data}. Check that it was read as meant: "
-            "received cells need their pilots' values in known=, and the axes may need axes=",
-            stacklevel=1,
-        )
+        advice = _remedy(config, recording)
+        warnings.warn(f"{label} predicts next to nothing of {config.data}. {advice}", stacklevel=1)
     console.print(f"Wrote {', '.join(written)} to {output_dir}", soft_wrap=True)
     return results
+
+
+def _remedy(config: DictConfig, recording: Recording) -> str:
+    def prediction_error(excerpt: Recording) -> float | None:
+        ratio = _estimator(copy.deepcopy(config), excerpt)[2].run(excerpt)[1].ratio(ERRORS[0])
+        return 10 * math.log10(ratio) if ratio else None
+
+    options = _options(config)
+    return remedy(
+        recording,
+        options,
+        lambda change: read(str(config.data), **options | change),
+        prediction_error,
+    )
 
 
 def _estimator(config: DictConfig, recording: Recording) -> tuple[str, str, Tracking]:

@@ -39,6 +39,8 @@ def use_labels(table: Table, others: list[int], contents: Contents) -> None:
                 f"{table.name(time)} does not rise. Give each symbol one row, in order of time"
             )
         _find_lost_rows(steps, table.name(time), contents)
+        if clocks:
+            contents.axes = ["time", "subcarrier"]
 
 
 def _find_lost_rows(steps: np.ndarray, label: str, contents: Contents) -> None:

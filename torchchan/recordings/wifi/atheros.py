@@ -1,4 +1,7 @@
-"""Logs of the Atheros CSI Tool, from hosts of either byte order."""
+"""Logs of the Atheros CSI Tool, from hosts of either byte order.
+
+The layout follows ``recvCSI/csi_fun.c`` of xieyaxiongfly/Atheros-CSI-Tool-UserSpace-APP.
+"""
 
 import struct
 from collections import Counter
@@ -6,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.recordings.contents import Contents, require
-from torchchan.recordings.wifi.packets import CUT, Packet, assemble
+from torchchan.recordings.contents import Contents
+from torchchan.recordings.wifi.packets import CUT, Packet, assemble, note_left_out
+from torchchan.recordings.wifi.tones import VHT, TonePlan
 
 FIELDS = "HQHH4xBBB4xH"
 HEADER_BYTES = 27
 WIDTHS = {56: 20, 114: 40}
+PLANS = {tones: TonePlan(VHT[width].tones) for tones, width in WIDTHS.items()}
+BIT_VALUES = np.array([*2 ** np.arange(9), -(2**9)], np.float32)
 SENDER = slice(10, 16)  # In the 802.11 header that starts the payload.
 
 
@@ -31,10 +37,6 @@ def recognises(head: bytes) -> bool:
 
 
 def read(data: bytes, variable: str | None) -> Contents:
-    csiread = require("csiread", "Atheros logs")
-    decoders = {
-        tones: csiread.Atheros(None, 3, 3, tones=tones, if_report=False) for tones in WIDTHS
-    }
     start, order = _framing(data) or (0, "<")
     packets, senders, notes, empty = [], [], [], 0
     while start < len(data):
@@ -49,24 +51,33 @@ def read(data: bytes, variable: str | None) -> Contents:
         if header.csi_bytes == 0:
             empty += 1
             continue
-        decoder = decoders[header.tones]
-        # csiread fetches two bytes at a time, and so may look past the end.
-        decoder.pmsg(record + bytes(4), "little" if order == "<" else "big")
-        csi = decoder.csi[0, :, : header.antennas, : header.streams].astype(np.complex64)
-        link = f"{WIDTHS[header.tones]} MHz at {header.megahertz} MHz"
-        packets.append(Packet(header.clock, f"{link} with {header.streams} stream(s)", csi))
+        csi = unpack(record[HEADER_BYTES - 2 :], header.tones, header.antennas, header.streams)
+        packets.append(packet(header.clock, header.megahertz, csi))
         senders.append(record[HEADER_BYTES - 2 + header.csi_bytes :][SENDER])
-    if empty:
-        notes.append(f"{empty} records have no channel state and are left out.")
+    note_left_out(empty, "have no channel state", notes)
 
     # A frame with bit errors has a sender that is seen nowhere else.
     regular = {sender for sender, count in Counter(senders).items() if count > 2 and sender}
     if len(regular) > 1:
-        for packet, sender in zip(packets, senders, strict=True):
-            packet.link += f" from {sender.hex(':') if sender in regular else 'others'}"
-    link, contents = assemble("an Atheros log", packets, variable, notes)
-    contents.tones = csiread.scidx(int(link[:2]), 1)
-    return contents
+        for each, sender in zip(packets, senders, strict=True):
+            each.link += f" from {sender.hex(':') if sender in regular else 'others'}"
+    return assemble("an Atheros log", packets, variable, notes)
+
+
+def packet(clock: float, megahertz: int, csi: np.ndarray) -> Packet:
+    link = f"{WIDTHS[len(csi)]} MHz at {megahertz} MHz with {csi.shape[2]} stream(s)"
+    return Packet(clock, link, csi, PLANS[len(csi)])
+
+
+def unpack(data: bytes, tones: int, antennas: int, streams: int) -> np.ndarray:
+    """``[tones, antennas, streams]`` from parts of 10 bits, the imaginary one first.
+
+    Within a tone the antennas change fastest. csiread 1.4 takes it to be the streams.
+    """
+    count = 20 * tones * streams * antennas
+    bits = np.unpackbits(np.frombuffer(data, np.uint8, -(-count // 8)), bitorder="little")
+    parts = bits[:count].reshape(-1, 10) @ BIT_VALUES
+    return (parts[1::2] + 1j * parts[::2]).reshape(tones, streams, antennas).transpose(0, 2, 1)
 
 
 def _framing(data: bytes) -> tuple[int, str] | None:

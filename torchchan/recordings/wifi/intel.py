@@ -1,16 +1,20 @@
-"""Logs of the Linux 802.11n CSI Tool for the Intel 5300."""
+"""Logs of the Linux 802.11n CSI Tool for the Intel 5300.
+
+The layout follows ``matlab/read_bfee.c`` of dhalperi/linux-80211n-csitool-supplementary.
+"""
 
 import struct
 from collections.abc import Iterator
 
 import numpy as np
 
-from torchchan.recordings.contents import Contents, require
+from torchchan.recordings.contents import Contents
 from torchchan.recordings.wifi.packets import CUT, Packet, assemble
+from torchchan.recordings.wifi.tones import TonePlan
 
 BEAMFORMING = 0xBB
 HEADER = struct.Struct("<BI4xBB5xBHH")  # Code, clock, antennas, streams, wiring, length, rate.
-WIRING_BYTE, PLAIN_WIRING = 16, 0b100100
+PLANS = {20: TonePlan(np.r_[-28:0:2, -1, 1:28:2, 28]), 40: TonePlan(np.arange(-58, 59, 4))}
 WIDE = 0x800
 LONGEST_RECORD = 8192
 
@@ -23,26 +27,33 @@ def recognises(head: bytes) -> bool:
 
 
 def read(data: bytes, variable: str | None) -> Contents:
-    csiread = require("csiread", "Intel 5300 logs")
-    decoder = csiread.Intel(None, nrxnum=3, ntxnum=3, if_report=False)
     packets, notes = [], []
     for record in _records(data):
         if record is None:
             notes.append(CUT)
         elif record[0] == BEAMFORMING:
             _, clock, antennas, streams, wiring, _, rate = HEADER.unpack_from(record)
-            wired = [wiring >> 2 * chain & 3 for chain in range(antennas)]
-            if 3 in wired or len(set(wired)) < antennas:
-                wired = list(range(antennas))
-                record = record[:WIRING_BYTE] + bytes([PLAIN_WIRING]) + record[WIRING_BYTE + 1 :]
-            decoder.pmsg(record)
-            csi = np.full((30, 3, streams), np.nan, np.complex64)
-            csi[:, wired] = decoder.csi[0][:, wired, :streams]
-            link = f"{40 if rate & WIDE else 20} MHz with {streams} stream(s)"
-            packets.append(Packet(clock, link, csi))
-    link, contents = assemble("an Intel 5300 log", packets, variable, notes)
-    contents.tones = csiread.scidx(40, 4) if link.startswith("40") else csiread.scidx(20, 2)
-    return contents
+            csi = unpack(record[HEADER.size :], antennas, streams, wiring)
+            packets.append(packet(clock, rate, csi))
+    return assemble("an Intel 5300 log", packets, variable, notes)
+
+
+def packet(clock: float, rate: int, csi: np.ndarray) -> Packet:
+    width = 40 if rate & WIDE else 20
+    return Packet(clock, f"{width} MHz with {csi.shape[2]} stream(s)", csi, PLANS[width])
+
+
+def unpack(data: bytes, antennas: int, streams: int, wiring: int) -> np.ndarray:
+    """``[30, 3, streams]``, each receive chain at its antenna. A tone starts with 3 spare bits."""
+    width = 3 + 16 * antennas * streams
+    bits = np.unpackbits(np.frombuffer(data, np.uint8), bitorder="little")[: 30 * width]
+    parts = np.packbits(bits.reshape(30, width)[:, 3:], axis=1, bitorder="little").view(np.int8)
+    wired = [wiring >> 2 * chain & 3 for chain in range(antennas)]
+    if 3 in wired or len(set(wired)) < antennas:
+        wired = list(range(antennas))
+    csi = np.full((30, 3, streams), np.nan, np.complex64)
+    csi[:, wired] = parts.astype(np.float32).view(np.complex64).reshape(30, antennas, streams)
+    return csi
 
 
 def _records(data: bytes) -> Iterator[bytes | None]:

@@ -1,4 +1,8 @@
-"""Captures of Nexmon CSI on Broadcom chips, and the array that its MATLAB script makes of them."""
+"""Captures of Nexmon CSI on Broadcom chips, and the array that its MATLAB script makes of them.
+
+The layout follows ``src/csi_extractor.c`` and ``utils/matlab/unpack_float.c`` of
+seemoo-lab/nexmon_csi.
+"""
 
 import struct
 from collections import Counter
@@ -7,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.recordings.contents import Contents, require
+from torchchan.recordings.contents import Contents
+from torchchan.recordings.wifi import nexmon_tones
 from torchchan.recordings.wifi.packets import CUT, Packet, assemble
+from torchchan.recordings.wifi.tones import with_plan
 
 # Byte order, and ticks of the capture's clock in a microsecond.
 CAPTURES = {
@@ -29,9 +35,12 @@ CHIPS = {
     0x006A: "4366c0",
     0xE834: "4366c0",
 }
-PACKINGS = ("43455c0", "4358", "4366c0")
+# The bits of a part, with its sign, and of the exponent. The other chips send two int16.
+FLOATING = {"4358": (9, 5), "4366c0": (12, 6)}
 FRAME_TYPES = ("management", "control", "data", "extension")
-EDGE = {64: 28, 128: 58, 256: 122}  # The outermost tone of an 802.11n or ac frame.
+BINS = {2: 64, 3: 128, 4: 256, 5: 512}  # By the width's code in the channel specification.
+# Firmware since 2020 writes the PHY's status over three bins, from this one.
+STATUS = {64: 28, 128: 0, 256: 0}
 LONGEST_RECORD = 2**18
 
 
@@ -59,7 +68,9 @@ def read(data: bytes, variable: str | None) -> Contents:
     chip = _chip(reports, notes)
 
     frames: list[tuple[CSIReport, dict[tuple[int, int], np.ndarray]]] = []
-    for report, csi in zip(reports, _decode(reports, chip), strict=True):
+    for report, csi in zip(
+        reports, _decode(reports, chip, _has_status(reports, chip)), strict=True
+    ):
         place = (report.core, report.stream)
         if not frames or place in frames[-1][1] or report[1:3] != frames[-1][0][1:3]:
             frames.append((report, {}))
@@ -69,14 +80,16 @@ def read(data: bytes, variable: str | None) -> Contents:
         csi = np.full((len(report.words) // 4, *np.max(list(chains), 0) + 1), np.nan, np.complex64)
         for (core, stream), values in chains.items():
             csi[:, core, stream] = values
-        band = _band(np.stack(list(chains.values())))
+        band = nexmon_tones.band(np.stack(list(chains.values())))
         packets.append(Packet(report.microseconds, f"{band} {report.link}", csi))
 
-    _, contents = assemble(f"a Nexmon capture of a {chip}", packets, variable, notes)
-    if chip in PACKINGS[1:]:
+    contents = assemble(f"a Nexmon capture of a {chip}", packets, variable, notes)
+    if chip in FLOATING:
         # These chips' floating-point values are rescaled for each core and stream apart.
         contents.axes = ["time", "subcarrier", "batch", "batch"][: contents.received.ndim]
-    return _with_tones(contents)
+    kept = (packet for packet, keep in zip(packets, np.asarray(contents.kept), strict=True) if keep)
+    streams = max(packet.csi.shape[2] for packet in kept)
+    return with_plan(contents, nexmon_tones.find_plan(contents, streams))
 
 
 def is_export(name: str, contents: Contents) -> bool:
@@ -85,7 +98,7 @@ def is_export(name: str, contents: Contents) -> bool:
     if (
         name != "csi_buff"
         or csi.ndim != 2
-        or csi.shape[1] not in EDGE
+        or csi.shape[1] not in STATUS
         or contents.known is not None
     ):
         return False
@@ -93,12 +106,16 @@ def is_export(name: str, contents: Contents) -> bool:
 
 
 def from_export(contents: Contents) -> Contents:
+    csi = contents.received
+    if _is_status_loud(csi[csi.any(1)]):
+        csi[:, STATUS[csi.shape[1]] :][:, :3] = 0
     packets = [
-        Packet(0, _band(row[None]) if row.any() else "empty", row[:, None, None])
-        for row in contents.received
+        Packet(0, nexmon_tones.band(row[None]) if row.any() else "empty", row[:, None, None])
+        for row in csi
     ]
     notes = ["Took 'csi_buff' as Nexmon CSI in FFT order; with axes= it is read as a plain array."]
-    return _with_tones(assemble(contents.format, packets, None, notes)[1])
+    contents = assemble(contents.format, packets, None, notes)
+    return with_plan(contents, nexmon_tones.find_plan(contents, streams=1))
 
 
 def _reports(data: bytes, notes: list[str]) -> Iterator[CSIReport]:
@@ -120,11 +137,14 @@ def _reports(data: bytes, notes: list[str]) -> Iterator[CSIReport]:
             continue
         if held < sent:
             raise ValueError(f"its packets were cut to {held} bytes; capture with `tcpdump -s 0`")
-        # Some drivers leave a few bytes behind the values.
-        bins = (len(payload) - HEADER.size) // 64 * 16
-        if bins not in EDGE:
-            raise ValueError(f"a packet has {bins} tones, and only 20, 40 and 80 MHz are read")
         _, extra, sender, sequence, chain, channel, chip = HEADER.unpack_from(payload)
+        # Some firmware leaves further words behind the values.
+        count = (len(payload) - HEADER.size) // 4
+        bins = BINS.get(channel >> 11 & 7, 1 << count.bit_length() >> 1)
+        if bins not in STATUS:
+            raise ValueError(f"a packet has {count} tones, and only 20, 40 and 80 MHz are read")
+        if count < bins:
+            raise ValueError(f"a packet has {count} of its channel's {bins} tones")
         kind = "" if extra == MAGIC else FRAME_TYPES[extra[1] >> 2 & 3] + " "
         link = f"{kind}frames from {sender.hex(':')} on channel {channel & 0xFF} ({bins} bins)"
         place = chain[0] | chain[1]  # Its byte order differs between chips.
@@ -133,13 +153,43 @@ def _reports(data: bytes, notes: list[str]) -> Iterator[CSIReport]:
         yield CSIReport(clock, link, sequence, place & 7, place >> 3 & 7, chip, words)
 
 
-def _decode(reports: list[CSIReport], chip: str) -> Iterator[np.ndarray]:
-    csiread = require("csiread", "Nexmon captures")
-    decoders = {4 * bins: csiread.Nexmon(None, chip, bins * 20 // 64, False) for bins in EDGE}
+def _unpack(words: np.ndarray, chip: str) -> np.ndarray:
+    """The values of one report. Floating-point ones are scaled to 11 bits, as the tool does."""
+    if chip not in FLOATING:
+        return words.view("<i2").astype(np.float32).view(np.complex64)
+    part_bits, exponent_bits = FLOATING[chip]
+    parts = words[:, None].astype(int) >> [exponent_bits + part_bits, exponent_bits]
+    sizes, signs = parts % 2 ** (part_bits - 1), 1 - 2 * (parts >> part_bits - 1 & 1)
+    half = 2 ** (exponent_bits - 1)
+    values = np.ldexp(sizes, (words[:, None].astype(int) + half) % (2 * half) - half)
+    scaled = np.floor(np.ldexp(values, 11 - np.frexp(values.max())[1]))
+    return (signs * scaled).astype(np.float32).view(np.complex64)[:, 0]
+
+
+def _decode(reports: list[CSIReport], chip: str, has_status: bool) -> Iterator[np.ndarray]:
     for report in reports:
-        decoder = decoders[len(report.words)]
-        decoder.pmsg((2 * MAGIC).ljust(HEADER.size, b"\0") + report.words)
-        yield decoder.csi[0].astype(np.complex64)
+        words = np.frombuffer(report.words, "<u4").copy()
+        # What is no channel must go first, or its exponent would set the scale.
+        words[nexmon_tones.never_used(len(words))] = 0
+        if has_status:
+            words[STATUS[len(words)] :][:3] = 0
+        yield _unpack(words, chip)
+
+
+def _has_status(reports: list[CSIReport], chip: str) -> bool:
+    """Whether the second of the status bins, a null tone in every frame, holds something else."""
+    sample = [report.words for report in reports[:64] if len(report.words) == len(reports[0].words)]
+    words = np.frombuffer(b"".join(sample), "<u4").reshape(len(sample), -1)
+    # No floating-point value reaches the top bit. In the status it is the sign of a power in dBm.
+    signs = (words >> 31).mean(0)
+    if chip in FLOATING and signs[STATUS[words.shape[1]] + 1] > 0.5 and np.median(signs) == 0:
+        return True
+    return _is_status_loud(np.stack([_unpack(row, chip) for row in words]))
+
+
+def _is_status_loud(csi: np.ndarray) -> bool:
+    level = np.median(np.abs(csi), 0)
+    return bool(level[STATUS[len(level)] + 1] > np.median(level) / 2)
 
 
 def _chip(reports: list[CSIReport], notes: list[str]) -> str:
@@ -148,73 +198,11 @@ def _chip(reports: list[CSIReport], notes: list[str]) -> str:
     if code in CHIPS:
         return CHIPS[code]
     roughness = {}
-    for chip in PACKINGS:
-        spectra = [np.fft.fftshift(csi) for csi in _decode(reports[:64], chip)]
-        roughness[chip] = np.mean(
-            [1 - _smoothness(csi)[_legacy(len(csi))].mean() for csi in spectra]
-        )
+    for chip in ("43455c0", *FLOATING):
+        spectra = _decode(reports[:64], chip, has_status=True)
+        roughness[chip] = np.mean([nexmon_tones.roughness(csi) for csi in spectra])
     best, second = sorted(roughness, key=roughness.__getitem__)[:2]
     if not 3 * roughness[best] < roughness[second]:
         raise ValueError(f"chip {code:#06x} is unknown, and its values fit no known chip's packing")
     notes.append(f"Chip {code:#06x} is unknown; its values are packed like those of a {best}.")
     return best
-
-
-def _smoothness(csi: np.ndarray) -> np.ndarray:
-    """Near 1 where a tone's phase lies in line with its neighbours', and 0 on average in noise."""
-    phase = np.angle(csi)
-    return np.cos(np.roll(phase, 1, -1) + np.roll(phase, -1, -1) - 2 * phase) * (csi != 0)
-
-
-def _legacy(bins: int) -> np.ndarray:
-    """The tones, in rising order, that every kind of frame fills in each 20 MHz."""
-    distance = np.abs(np.arange(bins) % 64 - 32)
-    return (distance >= 1) & (distance <= 26)
-
-
-def _filled(csi: np.ndarray) -> slice:
-    """The 20, 40 or 80 MHz of the rising bins that frames ``[frames, bins]`` fill."""
-    rising = np.fft.fftshift(np.nan_to_num(csi), -1)
-    legacy = _legacy(csi.shape[-1])
-    level = np.median(np.abs(rising[:, legacy]).mean(0).reshape(-1, 52), -1)
-    smooth = _smoothness(rising)[:, legacy].mean(0).reshape(-1, 52).mean(-1)
-    filled = (level >= 0.1 * level.max()) & ((smooth > 0.5 * smooth.max()) | (smooth.max() < 0.5))
-    low, high = np.flatnonzero(filled if filled.any() else level >= 0)[[0, -1]]
-    width = next(width for width in (1, 2, 4) if low // width == high // width)
-    return slice(64 * (low // width) * width, 64 * (low // width + 1) * width)
-
-
-def _band(csi: np.ndarray) -> str:
-    filled, bins = _filled(csi), csi.shape[-1]
-    band = f"{(filled.stop - filled.start) * 20 // 64} MHz"
-    centre = (filled.start + filled.stop - bins) * 10 // 64
-    return f"{band} (at {centre:+} MHz)" if centre else band
-
-
-def _with_tones(contents: Contents) -> Contents:
-    """Mark the bins that hold a channel; the chips fill the others with noise or with junk."""
-    bins = contents.received.shape[1]
-    frames = np.moveaxis(contents.received[contents.kept][:2048], 1, -1)
-    frames = frames.reshape(-1, bins)
-    frames = frames[np.isfinite(frames).all(-1)]
-    rising, filled = np.fft.fftshift(frames, -1), _filled(frames)
-    width = filled.stop - filled.start
-    tones = np.arange(bins) - bins // 2
-    distance = np.abs(np.arange(bins) - filled.start - width // 2)
-    allowed = (distance <= EDGE[width]) & (distance >= (1 if width == 64 else 2))
-    allowed &= (np.abs(tones) <= EDGE[bins]) & (np.abs(tones) >= (1 if bins == 64 else 2))
-    if len(frames) >= 8:
-        stuck = (rising[1:] == rising[:-1]).mean(0) > 0.9
-        allowed &= ~stuck | stuck[allowed].all()
-
-    # Older frames leave gaps that newer ones fill, and no header says which kind a frame is.
-    smooth = _smoothness(rising).mean(0)
-    inner = allowed & np.roll(allowed, 1) & np.roll(allowed, -1)
-    legacy = _legacy(bins)
-    core, gaps = smooth[inner & legacy], smooth[inner & ~legacy]
-    used = allowed if gaps.size and gaps.mean() > 0.85 * core.mean() else allowed & legacy
-    contents.tones, contents.used = np.fft.ifftshift(tones), np.fft.ifftshift(used)
-    contents.notes.append(
-        f"{used.sum()} of the {bins} bins carry a signal; the rest come back as 0."
-    )
-    return contents

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchchan.recordings.contents import Contents, check_size
+from torchchan.recordings.wifi.tones import TonePlan, with_plan
 
 LONGEST_GAP = 256
 LISTED = 5
@@ -20,16 +21,18 @@ class Packet:
         microseconds: When it arrived, on a clock that may wrap at 2³².
         link: Words for all that must stay the same for packets to see one channel.
         csi: ``[tones, receive antennas, streams]``, NaN for an antenna that it did not use.
+        plan: Its tones, unless only the whole link shows them.
     """
 
     microseconds: float
     link: str
     csi: np.ndarray
+    plan: TonePlan | None = None
 
 
 def assemble(
     format: str, packets: list[Packet], variable: str | None, notes: list[str]
-) -> tuple[str, Contents]:
+) -> Contents:
     """Stack the packets of one link: the most frequent, unless ``variable`` numbers another.
 
     Every packet keeps its row, so that row i of the estimate belongs to packet i of the log.
@@ -65,7 +68,7 @@ def assemble(
 
     clock = np.array([packet.microseconds for packet in packets])
     slots, period = _even_grid(clock[kept], notes)
-    return link, Contents(
+    contents = Contents(
         format,
         csi,
         axes=["time", "subcarrier", "antenna", "antenna"][: csi.ndim],
@@ -75,6 +78,13 @@ def assemble(
         symbol_period=period,
         notes=notes,
     )
+    plan = packets[kept.argmax()].plan
+    return contents if plan is None else with_plan(contents, plan)
+
+
+def note_left_out(count: int, reason: str, notes: list[str]) -> None:
+    if count:
+        notes.append(f"{count} records {reason} and are left out.")
 
 
 def _even_grid(clock: np.ndarray, notes: list[str]) -> tuple[np.ndarray, float | None]:
