@@ -29,13 +29,15 @@ data: null             # a recording to train on, in place of a simulation
 share: 1.0             # the first part of it that is used at all
 held_out: 0.15         # the last part of that, which validates
 most_symbols: 100000   # of a file of many frames; the rest is left out
-variable: null         # this and the next six are as for evaluation
+variable: null         # this and the next eight are as for evaluation
 known: null
 axes: null
 tones: null
 align: null
 parts: null
 decimal: null
+datatype: null
+width: null
 
 # The first draw of a simulation fills this, for the genie-aided estimators.
 truth: null

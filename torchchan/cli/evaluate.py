@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchchan.cli import jobs
 
-_OF_RECORDINGS = ("variable", "known", "axes", "tones", "align", "parts", "decimal")
+_OF_RECORDINGS = ("variable", "known", "axes", "tones", "align", "parts", "decimal", "width")
 _OF_TIMING = ("symbol_period", "prefix_ratio")
 _OF_SIMULATIONS = ("snr", "symbols", "runs", "batch", "stop", "channel", "experiment")
 _OF_SAMPLES = ("datatype", "sample_rate")

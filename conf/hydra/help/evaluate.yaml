@@ -35,8 +35,10 @@ template: |
     axes=[...]        with data: from batch, antenna, time, subcarrier and tap
     tones=[...]       with data: uneven subcarrier indices; tones=fft for FFT order
     align=true        with data: each symbol has its own gain, phase and timing
-    parts=pairs       with data: real numbers as complex ones; or halves, or real
+    parts=pairs       with data: real numbers as complex ones; or imag_first, halves or real
     decimal=comma     with data: a text table's decimal mark, if in doubt; or point
+    datatype=cf32_le  with data: the type of a headerless file, which holds raw IQ at
+                      sample_rate=HZ, or width=N channel estimates for each symbol
     symbol_period=T   with data: in seconds, for findings in hertz
     prefix_ratio=R    with data: the prefix over the FFT size, for the clock offset in ppm
     added_snr=[...]   with a capture: add noise, for a curve of good CRCs against the SNR

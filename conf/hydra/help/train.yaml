@@ -26,6 +26,7 @@ template: |
     trainer.max_steps, trainer.max_time=DD:HH:MM:SS, trainer.*    Lightning's Trainer
     learning_rate, half_life, patience, symbols, truncation, batch, seed
     share, held_out   with data: the part of the file to use, and the part of that to validate on
-    variable, known, axes, tones, align, parts, decimal    with data: as for torchchan-evaluate
+    variable, known, axes, tones, align, parts, decimal, datatype, width
+                      with data: as for torchchan-evaluate
 
   --cfg job prints every key with its value. --hydra-help lists Hydra's own flags.
