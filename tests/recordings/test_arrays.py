@@ -9,7 +9,8 @@ import pytest
 import scipy.io
 import torch
 
-from torchchan.recordings import matlab, read
+from torchchan.recordings import read
+from torchchan.recordings.arrays import matlab
 
 h5py = pytest.importorskip("h5py")
 

@@ -56,7 +56,7 @@ def test_pilots_that_cannot_be_reached_are_not_passed_over(file, tmp_path, link,
 
 
 def test_links_that_multiply_are_refused(file, monkeypatch):
-    monkeypatch.setattr("torchchan.recordings.hdf5.REPEAT_LIMIT", 100)
+    monkeypatch.setattr("torchchan.recordings.arrays.hdf5.REPEAT_LIMIT", 100)
     groups = [file.create_group(f"g{level}") for level in range(30)]
     for level in range(29):
         groups[level]["x"] = groups[level]["y"] = groups[level + 1]

@@ -7,7 +7,8 @@ import scipy.io
 import scipy.sparse
 
 from tests.recordings.array_writers import draw
-from torchchan.recordings import matlab, read
+from torchchan.recordings import read
+from torchchan.recordings.arrays import matlab
 
 H = draw(20, 8)
 

@@ -12,12 +12,13 @@ from typing import Any
 
 from torchchan.checks import number
 from torchchan.ofdm import Link
-from torchchan.recordings import containers, hdf5, iq, matlab, octave, sigmf, variables, vectors
-from torchchan.recordings.catalogue import Catalogue
+from torchchan.recordings import iq, sigmf, vectors
+from torchchan.recordings.arrays import containers, hdf5, matlab, octave, variables
+from torchchan.recordings.arrays.catalogue import Catalogue
+from torchchan.recordings.arrays.stacking import with_stacks
 from torchchan.recordings.contents import Contents, opening
 from torchchan.recordings.recording import Recording, arrange
 from torchchan.recordings.samples import samples_of
-from torchchan.recordings.stacking import with_stacks
 from torchchan.recordings.tables import columns, text
 from torchchan.recordings.wifi import atheros, esp32, feitcsi, intel, nexmon, picoscenes
 

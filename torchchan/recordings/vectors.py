@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torchchan.recordings.arrays.variables import join
 from torchchan.recordings.contents import Contents, check_size
 from torchchan.recordings.samples import part_type
-from torchchan.recordings.variables import join
 
 # The datatypes that SDR tools mean by these suffixes.
 SUFFIXES = {

@@ -26,7 +26,7 @@ from torchchan.evaluation.recorded.scores import ERRORS, Scores, hold_row, track
 from torchchan.evaluation.recorded.sentences import sentences
 from torchchan.evaluation.recorded.tracking import Tracking
 from torchchan.recordings import Recording, read, sigmf
-from torchchan.recordings.matlab import write_mat
+from torchchan.recordings.arrays.matlab import write_mat
 from torchchan.reporting.results import Row, write_results
 from torchchan.reporting.tables import scores_table
 from torchchan.trackers import LSTracker

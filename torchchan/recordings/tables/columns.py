@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from torchchan.recordings.arrays.variables import join, make_complex
 from torchchan.recordings.contents import Contents
 from torchchan.recordings.tables.labels import use_labels
 from torchchan.recordings.tables.names import (
@@ -15,7 +16,6 @@ from torchchan.recordings.tables.names import (
 )
 from torchchan.recordings.tables.rows import Table, parse_table
 from torchchan.recordings.tables.text import Kind
-from torchchan.recordings.variables import join, make_complex
 
 GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 

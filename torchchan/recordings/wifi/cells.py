@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from torchchan.recordings.catalogue import Catalogue
+from torchchan.recordings.arrays.catalogue import Catalogue
+from torchchan.recordings.arrays.variables import make_complex
 from torchchan.recordings.contents import Contents, quote, spell
-from torchchan.recordings.variables import make_complex
 from torchchan.recordings.wifi import atheros, intel
 from torchchan.recordings.wifi.packets import assemble, note_left_out
 

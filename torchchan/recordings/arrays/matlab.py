@@ -14,7 +14,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from torchchan.recordings.catalogue import (
+from torchchan.recordings.arrays.catalogue import (
     NESTING_LIMIT,
     Catalogue,
     Stored,
@@ -23,8 +23,8 @@ from torchchan.recordings.catalogue import (
     loaded,
     unreadable,
 )
+from torchchan.recordings.arrays.variables import join
 from torchchan.recordings.contents import SIZE_LIMIT, check_size, quote, require, spell
-from torchchan.recordings.variables import join
 
 # Element types and array classes, from MathWorks' "MAT-File Format".
 MATRIX, COMPRESSED = 14, 15

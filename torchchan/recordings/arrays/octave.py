@@ -9,7 +9,7 @@ import re
 
 import numpy as np
 
-from torchchan.recordings.catalogue import (
+from torchchan.recordings.arrays.catalogue import (
     NESTING_LIMIT,
     Catalogue,
     Tree,

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from torchchan.recordings.catalogue import Catalogue, Stored
+from torchchan.recordings.arrays.catalogue import Catalogue, Stored
+from torchchan.recordings.arrays.variables import make_complex
 from torchchan.recordings.contents import check_size
-from torchchan.recordings.variables import make_complex
 from torchchan.recordings.wifi import cells
 
 NUMBERED = re.compile(r"(.*\.|)([0-9]{1,9})(\..*|)", re.DOTALL)

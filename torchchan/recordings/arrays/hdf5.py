@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from torchchan.recordings.catalogue import (
+from torchchan.recordings.arrays.catalogue import (
     ENTRY_LIMIT,
     NESTING_LIMIT,
     Catalogue,

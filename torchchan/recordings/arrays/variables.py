@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchchan.recordings.catalogue import Catalogue, Stored, part_fields
+from torchchan.recordings.arrays.catalogue import Catalogue, Stored, part_fields
 from torchchan.recordings.contents import MASKS, Contents, check_size, quote, spell
 
 PARTS = ("pairs", "imag_first", "halves", "real")

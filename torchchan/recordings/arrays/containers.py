@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 import torch
 
-from torchchan.recordings.catalogue import NESTING_LIMIT, Catalogue, Stored
+from torchchan.recordings.arrays.catalogue import NESTING_LIMIT, Catalogue, Stored
 from torchchan.recordings.contents import SIZE_LIMIT, check_size, quote, spell
 
 DEFLATE_RATIO = 1032  # The most that deflate can expand by.

@@ -1,0 +1,1 @@
+"""Files of named arrays: lists them, and loads those that are to be tracked."""
