@@ -26,7 +26,8 @@ SECTIONS = {
 def run(name: str) -> None:
     module, cores = SECTIONS[name]
     # Libraries size their thread pools when imported, so this comes first.
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-cores:])
     os.environ["OMP_NUM_THREADS"] = str(cores)
     section = getattr(importlib.import_module(f"benchmarks.{module}"), name)
     print(f"### {section.__doc__}\n")

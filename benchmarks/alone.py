@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -97,12 +98,15 @@ def start() -> None:
 
 
 def _resident_megabytes(field: str) -> float:
-    status = Path("/proc/self/status").read_text()
+    status = Path("/proc/self/status").read_text(encoding="utf-8")
     return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) / 1000
 
 
 def growth() -> None:
     """Ten times the work of `prefix`"""
+    if platform.libc_ver()[0] != "glibc":
+        print("Skipped: it reads the peak memory from Linux and its C library.\n")
+        return
     batch, steps, size, entries = SHAPES["prefix"]
     shapes = {
         "as it is": (batch, steps, size, entries),
@@ -118,7 +122,7 @@ def growth() -> None:
         # Freed memory that the allocator still holds would hide what the call takes.
         ctypes.CDLL(None).malloc_trim(0)
         # Writing 5 there makes Linux forget the peak so far.
-        Path("/proc/self/clear_refs").write_text("5")
+        Path("/proc/self/clear_refs").write_text("5", encoding="utf-8")
         before = _resident_megabytes("VmRSS")
         result = work.run(module)
         added = _resident_megabytes("VmHWM") - before

@@ -1,5 +1,7 @@
 """Timing, agreement checks and Markdown tables."""
 
+import math
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -26,6 +28,16 @@ def timed(
         times.append(clock() - before)
     best = min(times[1:])
     return Timing(best, max(times[0] - best, 0.0), result)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held; NaN on Windows."""
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def difference(name: str, found: Tensor, expected: Tensor, limit: float = 2e-3) -> float:

@@ -3,12 +3,11 @@
 import itertools
 import math
 import multiprocessing
-import resource
 import time
 
 import torch
 
-from benchmarks.measuring import duration, ratio, table, timed
+from benchmarks.measuring import duration, peak_megabytes, ratio, table, timed
 from torchchan import IMMTracker
 from torchchan.channels import tdl_channel
 from torchchan.ofdm import Link
@@ -32,7 +31,7 @@ def _stream(runs: int, antennas: int, symbols: int, width: int, chunk: int) -> t
         state = out.state
     seconds = time.process_time() - start
     error = (out.channel - frame.channel[..., -out.channel.shape[-2] :, :]).abs().square().mean()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    peak = peak_megabytes()
     return seconds, peak, 10 * math.log10(error)
 
 
@@ -75,7 +74,7 @@ def endurance() -> None:
         state = out.state
         errors.append(float((out.channel - channel).abs().square().mean()))
         if len(errors) == 100:
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+            peak = peak_megabytes()
             mean, worst = (10 * math.log10(e) for e in (sum(errors) / 100, max(errors)))
             rows.append([f"{begin + chunk:,}", f"{mean:.2f}", f"{worst:.2f}", f"{peak:.0f} MB"])
             errors.clear()
