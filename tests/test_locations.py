@@ -32,7 +32,9 @@ def clone(tmp_path):
     for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE", "evaluate.py"):
         shutil.copy(ROOT / name, clone)
     config = clone / "conf" / "evaluate.yaml"
-    config.write_text(config.read_text().replace("\nseed: 0", "\nseed: 71"))
+    config.write_text(
+        config.read_text(encoding="utf-8").replace("\nseed: 0", "\nseed: 71"), encoding="utf-8"
+    )
     return clone
 
 

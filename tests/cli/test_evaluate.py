@@ -22,11 +22,14 @@ def command(monkeypatch, tmp_path, capsys):
     def run(*arguments, folder="out"):
         output = [f"output_dir={tmp_path / folder}"] if folder else []
         monkeypatch.setattr(sys, "argv", ["evaluate", *arguments, *output])
+        status = 0
         try:
             main()
         except SystemExit as stop:
-            return stop.code, *capsys.readouterr()
-        return 0, *capsys.readouterr()
+            status = stop.code
+        printed, message = capsys.readouterr()
+        # In older releases of rich, a progress bar leaves an empty line.
+        return status, printed, message.lstrip("\n")
 
     monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
@@ -34,7 +37,7 @@ def command(monkeypatch, tmp_path, capsys):
 
 
 def load(folder):
-    return json.loads((folder / "results.json").read_text())
+    return json.loads((folder / "results.json").read_text(encoding="utf-8"))
 
 
 def test_a_run_writes_its_files_and_a_narrow_table(command, tmp_path):
@@ -238,6 +241,8 @@ def test_ctrl_c_on_a_recording_promises_no_resuming(command, monkeypatch):
 )
 def test_a_launcher_changes_no_result(command, tmp_path, launcher, options):
     pytest.importorskip(launcher.removesuffix("_local"))
+    if launcher == "submitit_local" and sys.platform == "win32":
+        pytest.skip("submitit needs POSIX signals")
     arguments = ["-m", *SMALL, *NO_FIGURES, *options.split()]
     command(*(x for x in arguments if "launcher" not in x), folder="plain")
     script = Path(__file__).parents[2] / "evaluate.py"

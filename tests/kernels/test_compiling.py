@@ -28,7 +28,7 @@ def start(tmp_path, monkeypatch):
     """Imports the kernel afresh, and gives its result and whether it came from the disk."""
     (tmp_path / "cached" / "loops").mkdir(parents=True)
     for name, text in FILES.items():
-        (tmp_path / "cached" / f"{name}.py").write_text(text)
+        (tmp_path / "cached" / f"{name}.py").write_text(text, encoding="utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
@@ -56,7 +56,7 @@ def start(tmp_path, monkeypatch):
 )
 def test_a_kernel_follows_what_it_imports(start, tmp_path, name, old, new, expected):
     assert [start(), start()] == [(126, False), (126, True)]
-    (tmp_path / "cached" / f"{name}.py").write_text(FILES[name].replace(old, new))
+    (tmp_path / "cached" / f"{name}.py").write_text(FILES[name].replace(old, new), encoding="utf-8")
     assert start() == expected
 
 

@@ -57,7 +57,9 @@ def config_keys():
             yield f"conf {name}"
             # An experiment is promised by name; its studies and tables may be rearranged.
             if not name.startswith("experiment/"):
-                yield from keys(f"conf {name} ", yaml.safe_load(path.read_text()) or {})
+                yield from keys(
+                    f"conf {name} ", yaml.safe_load(path.read_text(encoding="utf-8")) or {}
+                )
 
 
 def targets(node):
@@ -71,7 +73,7 @@ def targets(node):
 def paths():
     """Each ``_target_`` that still resolves, of the configs or on record, and the old modules."""
     configs = Path(str(files("torchchan.conf"))).rglob("*.yaml")
-    named = set(targets([yaml.safe_load(path.read_text()) for path in configs]))
+    named = set(targets([yaml.safe_load(path.read_text(encoding="utf-8")) for path in configs]))
     named |= {line.split()[1] for line in recorded() if line.startswith("_target_ ")}
     for target in named:
         with suppress(ImportError):
@@ -86,8 +88,8 @@ def surface():
 
 
 def recorded():
-    return set(RECORD.read_text().splitlines())
+    return set(RECORD.read_text(encoding="utf-8").splitlines())
 
 
 if __name__ == "__main__":
-    RECORD.write_text("\n".join(sorted(recorded() | surface())) + "\n")
+    RECORD.write_text("\n".join(sorted(recorded() | surface())) + "\n", encoding="utf-8")

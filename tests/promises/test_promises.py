@@ -59,10 +59,14 @@ def test_stored_results_of_format_1_open():
 
 
 def test_the_readme_example_runs_and_loads_no_heavy_library():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S
+    )
     heavy = "import sys; print({'lightning', 'hydra', 'matplotlib'} & set(sys.modules))"
     command = [sys.executable, "-c", f"{example}\n{heavy}"]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
+    printed = subprocess.run(
+        command, capture_output=True, check=True, cwd=ROOT, encoding="utf-8"
+    ).stdout
     error, doppler = map(float, re.findall(r"-?\d+\.\d+", printed))
     assert error < -18
     assert 0.015 < doppler < 0.027
@@ -71,5 +75,5 @@ def test_the_readme_example_runs_and_loads_no_heavy_library():
 
 def test_the_manuals_links_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
-        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

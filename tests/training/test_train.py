@@ -86,7 +86,7 @@ def test_a_papers_experiment_adds_the_trained_curve(command, tmp_path):
     checkpoint = f"checkpoint={tmp_path / 'out' / 'last.ckpt'}"
     status, printed = command(*options, checkpoint, folder="both", main=evaluate.main)
     assert status == 0 and "does not use" not in printed
-    rows = json.loads((tmp_path / "both" / "results.json").read_text())["rows"]
+    rows = json.loads((tmp_path / "both" / "results.json").read_text(encoding="utf-8"))["rows"]
     rows = {row["key"]: row for row in rows}
     assert rows["trained"]["estimator"] == "Ye's Kalman, trained"
     assert rows["trained"]["mse"] != rows["ye"]["mse"]
@@ -120,7 +120,7 @@ def test_neural_imm_learns_a_site_from_its_file(command, tmp_path, truth):
         status, printed = command(*arguments, folder="wide", main=evaluate.main)
         assert status == 1 and "16 subcarriers, but received has 64" in printed
         assert command(arguments[0], f"data={file}", folder="e", main=evaluate.main)[0] == 0
-        row = json.loads((tmp_path / "e" / "results.json").read_text())["rows"][0]
+        row = json.loads((tmp_path / "e" / "results.json").read_text(encoding="utf-8"))["rows"][0]
         assert row["estimator"] == "Neural IMM" and row["nmse"] < -15
 
 
@@ -150,7 +150,7 @@ def test_a_filter_recovers_from_a_wrong_model_and_stays_marked_as_genie_aided(co
     assert history[-1]["nmse"] < history[0]["nmse"] - 3
     small = [*LINK, "snr=10", "runs=1", "symbols=8", "~figures.snr", "~figures.time"]
     assert command(f"checkpoint={path}", *small, folder="e", main=evaluate.main)[0] == 0
-    row = json.loads((tmp_path / "e" / "results.json").read_text())["rows"][0]
+    row = json.loads((tmp_path / "e" / "results.json").read_text(encoding="utf-8"))["rows"][0]
     assert row["told"] == "delay profile, noise"
 
 
@@ -215,7 +215,10 @@ def test_an_interrupted_run_resumes_with_one_override_to_the_same_end(
         whole, resumed = (read(tmp_path / folder, name) for folder in ("whole", "out"))
         assert resumed["history"] == whole["history"]
         torch.testing.assert_close(resumed["state_dict"], whole["state_dict"], rtol=0, atol=0)
-    assert len({(tmp_path / x / "metrics.csv").read_text() for x in ("whole", "out")}) == 1
+    assert (
+        len({(tmp_path / x / "metrics.csv").read_text(encoding="utf-8") for x in ("whole", "out")})
+        == 1
+    )
 
     tampered = read(tmp_path / "out")
     tampered["config"]["link"]["_target_"] = "pathlib.Path"
@@ -318,6 +321,7 @@ def test_bad_input_gets_its_cause_and_leaves_nothing(command, tmp_path, argument
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_ranks_have_the_gradient_of_one_on_the_joined_batch(tmp_path):
     arguments = [*NEURAL, "mix=fixed", "trainer.max_steps=1", "trainer.gradient_clip_val=null"]
     arguments += ["truncation=6", f"output_dir={tmp_path}"]

@@ -46,8 +46,8 @@ def run_experiment(config: DictConfig, output_dir: Path | str) -> dict[str, Any]
             if not resumed:
                 outcome = run_point(point, lambda count: progress.advance(task, count))
                 with replacing(saved) as scratch:
-                    scratch.write_text(json.dumps(outcome))
-            for section, entries in json.loads(saved.read_text()).items():
+                    scratch.write_text(json.dumps(outcome), encoding="utf-8")
+            for section, entries in json.loads(saved.read_text(encoding="utf-8")).items():
                 results[section] += entries
             if resumed or not messages.is_terminal:
                 verb = "resumed" if resumed else "done"

@@ -34,7 +34,7 @@ def command(monkeypatch, tmp_path, capsys):
 
 
 def results(tmp_path):
-    return json.loads((tmp_path / "out" / "results.json").read_text())
+    return json.loads((tmp_path / "out" / "results.json").read_text(encoding="utf-8"))
 
 
 def test_a_headerless_lte_capture_gives_its_cell_and_mibs(command, record, tmp_path):

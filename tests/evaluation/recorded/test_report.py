@@ -1,6 +1,6 @@
 import json
-import resource
 import signal
+import sys
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def noisy(*shape):
 
 
 def rows(folder):
-    found = json.loads((folder / "out" / "results.json").read_text())["rows"]
+    found = json.loads((folder / "out" / "results.json").read_text(encoding="utf-8"))["rows"]
     return {row["estimator"]: row for row in found}
 
 
@@ -191,6 +191,7 @@ def test_a_genie_aided_estimator_runs_once_it_has_its_settings(command, tmp_path
     )
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="a symbolic link needs a privilege")
 @pytest.mark.parametrize("name", ["estimate.npy", "results.csv"])
 def test_an_input_with_an_outputs_name_is_never_replaced(command, tmp_path, name):
     (tmp_path / "out").mkdir()
@@ -205,6 +206,7 @@ def test_an_input_with_an_outputs_name_is_never_replaced(command, tmp_path, name
 
 
 def test_earlier_results_outlive_an_interrupt_and_a_failed_write(command, tmp_path, monkeypatch):
+    resource = pytest.importorskip("resource")
     np.save("h.npy", noisy(3000, 8))
     assert command("estimator=ls", "data=h.npy")[0] == 0
     before = snapshot(tmp_path)
@@ -245,5 +247,5 @@ def test_a_genie_aided_filter_takes_the_pilots_energy_from_the_file(command):
     assert (
         command("data=grid.npz", "estimator=kalman", "estimator.noise_variance=1", *given)[0] == 0
     )
-    with open("out/results.json") as file:
+    with open("out/results.json", encoding="utf-8") as file:
         assert json.load(file)["config"]["estimator"]["pilot_energy"] == pytest.approx(1)

@@ -131,14 +131,19 @@ print(filter_groups.targetctx.codegen().magic_tuple()[1])
 def test_kernel_is_right_with_neither_avx_nor_fma():
     environment = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
     done = subprocess.run(
-        [sys.executable, "-c", AGREEMENT], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", AGREEMENT],
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
     )
     assert done.stdout.strip() == "x86-64", done.stderr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache as Linux does")
 def test_cache_leaves_an_unwritable_install(tmp_path, monkeypatch):
-    (tmp_path / "loop.py").write_text("def double(value):\n    return 2 * value\n")
+    (tmp_path / "loop.py").write_text(
+        "def double(value):\n    return 2 * value\n", encoding="utf-8"
+    )
     # Permissions do not bind root, but nobody can make a folder where a file is.
     blocked = tmp_path / "__pycache__"
     blocked.touch()
