@@ -28,6 +28,7 @@ def tally(values, **options):
         ({"statistic": "envelope"}, 17 / 3),
         ({"statistic": "share_above", "threshold": 1}, 0.5),
         ({"delay": True, "threshold": 0.5, "window": [1, 3]}, 3 / 4),
+        ({"delay": "below", "threshold": 3.5}, 1 / 4),
     ],
 )
 def test_statistics(options, expected):

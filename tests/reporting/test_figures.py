@@ -90,6 +90,27 @@ def test_a_logarithmic_axis_keeps_to_one_notation(draw, ber):
     assert len({"e" in text for text in texts}) == 1
 
 
+def test_the_settings_of_a_lone_estimator_differ_in_colour(draw):
+    panel = {"metrics": ["ber"], "estimators": ["IMM"]}
+    lines = legend(draw([panel], sweep((0.01, 0.02, 0.03, 0.04), (0, 10))))
+    assert len({line.get_color() for line in lines.values()}) == 4
+
+
+def test_an_estimator_has_one_legend_entry_whatever_each_panel_gives_it(draw):
+    rows = sweep(snrs=(0, 10))
+    rows += [row | {"channel.doppler": 0.02, "told": "sent symbols"} for row in rows[::4]]
+    panels = [{"metrics": ["ber"], "where": {"channel.doppler": x}} for x in (0.01, 0.02)]
+    names = [name for name in legend(draw(panels, rows)) if name.startswith("IMM")]
+    assert names == ["IMM (given sent symbols in some panels)"]
+
+
+def test_a_ranking_lists_the_estimators_by_their_value(draw):
+    rows = [row | {"ber": ber} for row, ber in zip(sweep(), (0.1, 0.3, None, 0.01), strict=True)]
+    (axes,) = draw([{"metrics": ["ber"], "x": "estimator"}], rows).axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["Perfect", "IMM", "LS"]
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "linear")
+
+
 def test_a_single_point_has_its_intervals_side_by_side(draw):
     (axes,) = draw([{"metrics": ["ber"]}], sweep()).axes
     first, second = (bar.get_segments()[0] for bar in axes.collections)

@@ -41,7 +41,8 @@ class Tally:
                 f"window {metric.window} holds none of the {symbols} symbols; raise symbols"
             )
         if metric.delay:
-            waited = (totals / counts > metric.threshold).cumsum(1).eq(0).sum(1)  # type: ignore[operator]
+            excess = totals / counts - metric.threshold  # type: ignore[operator]
+            waited = (excess < 0 if metric.delay == "below" else excess > 0).cumsum(1).eq(0).sum(1)
             totals, counts = waited[:, None].double(), torch.ones_like(counts[:, :1])
         self.runs.append(torch.stack([totals.sum(1), counts.sum(1)]).numpy())
 

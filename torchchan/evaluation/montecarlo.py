@@ -79,9 +79,10 @@ def run_point(point: Point, advance: Callable[[int], None]) -> dict[str, list[Ro
         measured = {}
         for key, estimator in setup.estimators.items():
             try:
-                started = time.perf_counter()
+                started, used = time.perf_counter(), time.process_time()
                 estimate = bounds.get(key) or estimator(frame)
-                trial = Trial(setup.link, frame, estimate, power, time.perf_counter() - started)
+                took = time.perf_counter() - started, time.process_time() - used
+                trial = Trial(setup.link, frame, estimate, power, *took)
                 measured[key] = {name: signal(trial) for name, signal in setup.signals.items()}
             except (TypeError, ValueError) as error:
                 raise ValueError(f"estimator {estimator.label} at {point.name}: {error}") from error

@@ -63,7 +63,7 @@ class Report:
         for name, figure in self.figures.items():
             if figure.draw(output_dir / f"{name}.png", results, self.metrics, phrases):
                 names.append(f"{name}.png")
-        claims = [claim.judge(rows) for claim in self.claims]
+        claims = [claim.judge(rows, self.metrics, axes) for claim in self.claims]
         results = write_results(output_dir, self.config, **{"claims": claims} | results)
         for table in self.tables:
             note = caption([phrases.get(table.study, [])])

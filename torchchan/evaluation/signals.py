@@ -1,5 +1,6 @@
 """What is measured at each symbol of each run."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,7 @@ class Trial:
         estimate: What the estimator returned.
         power: The channel's mean power over all possible draws.
         seconds: How long the estimator took.
+        cpu_seconds: The processor time that it used, on all threads.
     """
 
     link: Link
@@ -30,6 +32,7 @@ class Trial:
     estimate: Any
     power: float
     seconds: float
+    cpu_seconds: float = math.nan
 
 
 Signal = Callable[[Trial], Tensor | tuple[Tensor, Tensor] | None]
@@ -80,9 +83,9 @@ def _bit_errors(trial: Trial) -> tuple[Tensor, Tensor] | None:
     return wrong.sum(1), frame.data.sum(-1) * frame.bits.shape[-1] * wrong.shape[1]
 
 
-def _seconds(trial: Trial) -> Tensor:
+def _seconds(trial: Trial, clock: str) -> Tensor:
     runs, symbols = len(trial.frame.received), trial.frame.received.shape[-2]
-    return torch.full((runs, symbols), trial.seconds / (runs * symbols))
+    return torch.full((runs, symbols), getattr(trial, clock) / (runs * symbols))
 
 
 def _field(trial: Trial, name: str) -> Tensor | None:
@@ -100,7 +103,8 @@ SIGNALS: dict[str, Signal] = {
     "stated_nmse": _stated_variance,
     "stated_over_real": _stated_over_real,
     "ber": _bit_errors,
-    "seconds": _seconds,
+    "seconds": partial(_seconds, clock="seconds"),
+    "cpu_seconds": partial(_seconds, clock="cpu_seconds"),
 }
 
 

@@ -20,13 +20,15 @@ class Metric:
     index: int | None = None
     statistic: str = "mean"
     threshold: float | None = None
-    delay: bool = False
+    delay: bool | str = False
     scale: str = "linear"
     over: str | None = None
 
     def __post_init__(self) -> None:
         choose("statistic", self.statistic, STATISTICS)
         choose("scale", self.scale, ("linear", "log", "db"))
+        if not isinstance(self.delay, bool) and self.delay != "below":
+            raise ValueError(f"delay must be true, false or below, got {self.delay!r}")
         if self.delay or self.statistic == "share_above":
             number("threshold", self.threshold)
         if self.delay and self.statistic in ("envelope", "share_above"):

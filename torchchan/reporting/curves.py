@@ -34,16 +34,16 @@ class Curve:
     component: str = ""
 
     @property
-    def label(self) -> str:
-        """Its entry in the legend."""
-        name = ", ".join(filter(None, [self.estimator, self.variant, self.component]))
-        return f"{name} (given {self.told})" if self.told else name
+    def name(self) -> str:
+        """Its entry in the legend, less what it is given."""
+        return ", ".join(filter(None, [self.estimator, self.variant, self.component]))
 
 
 class PlotStyles:
     """The plot styles of one figure's ``curves``. Colours come from all ``rows`` of the run.
 
-    Bounds and oracles are grey or black. Components take colours that no estimator has.
+    Bounds and oracles are grey or black. Components take colours that no estimator has, and so do
+    the settings of a figure's only estimator. Curves that look alike share one legend entry.
     """
 
     def __init__(self, rows: Sequence[Row], curves: Sequence[Curve]) -> None:
@@ -58,26 +58,36 @@ class PlotStyles:
         taken = {*self.places.values(), *_RESERVED.values()}
         self.spare = sorted(range(len(_PALETTE)), key=lambda p: (p in drawn, p in taken))
         in_order = sorted(curves, key=lambda c: (bool(c.component), names.index(c.estimator)))
-        self.labels = _distinct(curve.label for curve in in_order)
+        self.entries = {
+            name: _entry(name, [curve.told for curve in curves if curve.name == name])
+            for name in _distinct(curve.name for curve in in_order)
+        }
+        self.labels = list(self.entries.values())
+        self.alone = len({curve.estimator for curve in curves}) == 1 and len(self.variants) > 1
 
     def __call__(self, curve: Curve) -> dict[str, Any]:
         """The keywords of its line. Only an estimator's has a ``marker``."""
+        label = self.entries[curve.name]
         if curve.component:
             place = self.spare[self.components.index(curve.component) % len(self.spare)]
             dash = _dash(self.owners.index((curve.estimator, curve.variant)))
-            return {"label": curve.label, "color": _PALETTE[place], "linestyle": dash}
+            return {"label": label, "color": _PALETTE[place], "linestyle": dash}
         variant = self.variants.index(curve.variant)
+        if self.alone:
+            place = self.spare[(len(self.components) + variant) % len(self.spare)]
+            marker = _MARKERS[variant % len(_MARKERS)]
+            return {"label": label, "color": _PALETTE[place], "linestyle": "-", "marker": marker}
         if curve.estimator in self.limits:
             place = self.limits.index(curve.estimator)
             return {
-                "label": curve.label,
+                "label": label,
                 "color": _SHADES[place % len(_SHADES)],
                 "linestyle": _dash(variant if len(self.variants) > 1 else 1 + place),
                 "linewidth": 1.3,
             }
         lap, place = divmod(self.places[curve.estimator], len(_PALETTE))
         return {
-            "label": curve.label,
+            "label": label,
             "color": _PALETTE[place],
             "linestyle": _dash(variant + lap * len(self.variants)),
             "marker": _MARKERS[place % len(_MARKERS)],
@@ -88,6 +98,18 @@ class PlotStyles:
 def colour(estimator: str) -> str:
     """The colour that an estimator has unless another in its run took it first."""
     return _PALETTE[_preferred(estimator)]
+
+
+def _entry(name: str, told: Sequence[str]) -> str:
+    """A legend entry for curves of one ``name``, each of which is ``told`` some truth."""
+    lists = [text.split(", ") if text else [] for text in told]
+    words = _distinct(word for each in lists for word in each)
+    always = [word for word in words if all(word in each for each in lists)]
+    sometimes = ", ".join(word for word in words if word not in always)
+    given = "; ".join(
+        filter(None, [", ".join(always), sometimes and f"{sometimes} in some panels"])
+    )
+    return f"{name} (given {given})" if given else name
 
 
 def _preferred(name: str) -> int:

@@ -18,6 +18,7 @@ from torchchan.reporting.panels import (
     Panel,
     PicturePlot,
     Plot,
+    RankingPlot,
     ScenarioPlot,
     SweepPlot,
     TimePlot,
@@ -25,6 +26,7 @@ from torchchan.reporting.panels import (
 from torchchan.reporting.results import Row
 from torchchan.reporting.selection import axis_label, varying
 
+_NOT_SWEPT = ("time", "estimator")
 _MOST_LINES = 4  # a signal with more components is drawn as a picture
 # Stored results carry this label in their config, whether their modes make lines or a picture.
 _STORED_MODE_LABEL = "Mode, from slow to fast"
@@ -46,7 +48,7 @@ class FigureSpec:
         """Refuse names that the config lacks."""
         for panel in self.parsed_panels():
             panel.check(config, panel.metrics, "traces" if panel.x == "time" else "metrics")
-            if panel.x != "time":
+            if panel.x not in _NOT_SWEPT:
                 panel.check_axis(config, panel.x)
 
     def draw(
@@ -70,7 +72,8 @@ class FigureSpec:
         columns = min(self.columns, len(plots))
         lines = math.ceil(len(plots) / columns)
         styles = PlotStyles(results["rows"], [curve for plot in plots for curve, _ in plot.curves])
-        title, across = self.title, [plot.panel.x for plot in plots if plot.panel.x != "time"]
+        title = self.title
+        across = [plot.panel.x for plot in plots if plot.panel.x not in _NOT_SWEPT]
         if across and "snr" not in across:
             title = title.replace("against SNR", f"against {axis_label(across[0])}")
         note = caption([(phrases or {}).get(plot.panel.study, ()) for plot in plots])
@@ -78,7 +81,9 @@ class FigureSpec:
             legend: dict[str, Any] = {}
             scales: dict[tuple[str, ...], Axes] = {}
             for place, plot in enumerate(plots, 1):
-                panel, scale = plot.panel, plot.metric.scale
+                # A ranking has its values along the other axis, and shares neither.
+                panel, ranking = plot.panel, isinstance(plot, RankingPlot)
+                scale = f"ranking {place}" if ranking else plot.metric.scale
                 shared = (plot.y_label, scale, panel.x, str(panel.y_limits))
                 axes = figure.add_subplot(lines, columns, place, sharey=scales.get(shared))
                 scales.setdefault(shared, axes)
@@ -100,6 +105,8 @@ class FigureSpec:
 
 
 def _plot(panel: Panel, entries: list[Row], axes: list[str], metrics: dict[str, Metric]) -> Plot:
+    if panel.x == "estimator":
+        return RankingPlot(panel, entries, axes, metrics)
     if panel.x == "scenario" and varying(entries, [panel.x]):
         return ScenarioPlot(panel, entries, axes, metrics)
     if panel.x != "time":

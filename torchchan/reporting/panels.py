@@ -107,7 +107,7 @@ class SweepPlot(Plot):
         for curve, (name, rows) in self.curves:
             rows = sorted(rows, key=lambda row: row[x]) if numeric else rows
             places = [row[x] if numeric else str(row[x]) for row in rows]
-            _draw_points(axes, places, rows, name, styles(curve))
+            self._draw_points(axes, places, rows, name, styles(curve))
         if self.panel.x_log:
             axes.set_xscale("log")
             style.plain_log_ticks(axes.xaxis)
@@ -116,13 +116,32 @@ class SweepPlot(Plot):
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.set_xticks([], minor=True)
 
+    def _draw_points(
+        self, axes: Axes, places: list[Any], rows: list[Row], name: str, pen: dict[str, Any]
+    ) -> None:
+        """A curve with its intervals: a band, or a bar where one point leaves a band no width."""
+        value, low, high = (
+            np.array([row[name + end] for row in rows], float) for end in ("", "_low", "_high")
+        )
+        if self.metrics[name].scale == "log":
+            # A band that reaches 0 has no lower edge on this axis, and would be drawn twisted.
+            low[low <= 0] = np.nan
+        (line,) = axes.plot(places, value, **pen)
+        lone = np.isfinite(value).sum() == 1
+        if "marker" not in pen:
+            line.set(marker="_" if lone else "", markersize=16)
+        elif lone:
+            axes.vlines(places, low, high, pen["color"], pen["linestyle"], linewidth=1.2)
+        else:
+            axes.fill_between(places, low, high, color=pen["color"], alpha=0.15, linewidth=0)
+
     def _side_by_side(self, axes: Axes, styles: PlotStyles) -> None:
         """At one point the intervals would hide each other. A bound becomes a level."""
         count = sum("marker" in styles(curve) for curve, _ in self.curves)
         places = iter(np.linspace(-1, 1, count + 2)[1:-1] / 2)
         for curve, (name, rows) in self.curves:
             if "marker" in (pen := styles(curve)):
-                _draw_points(axes, [next(places)], rows[:1], name, pen)
+                self._draw_points(axes, [next(places)], rows[:1], name, pen)
             else:
                 axes.plot([-1, 1], np.full(2, rows[0][name], float), **pen)
         value = self.entries[0][self.panel.x]
@@ -155,6 +174,30 @@ class ScenarioPlot(SweepPlot):
         axes.set_ylim(len(names) - 0.5, -0.5)
         axes.tick_params(axis="y", length=0, labelleft=axes.get_subplotspec().is_first_col())  # type: ignore[union-attr]
         axes.grid(False, axis="y")
+
+
+class RankingPlot(SweepPlot):
+    """A dot for each estimator, from the lowest value at the top to the highest."""
+
+    def arrange(self, swept: list[str]) -> None:
+        # Like traces, this shows the last point that is selected.
+        last = self.entries[-1]
+        self.entries = [x for x in self.entries if all(x.get(k) == last.get(k) for k in swept)]
+        super().arrange(swept)
+        self.x_label, self.y_label = self.y_label, ""
+
+    def draw(self, axes: Axes, styles: PlotStyles) -> None:
+        values = [(rows[0][name], curve) for curve, (name, rows) in self.curves]
+        dots = sorted((dot for dot in values if dot[0] is not None), key=lambda dot: dot[0])
+        for place, (value, curve) in enumerate(dots):
+            pen: dict[str, Any] = {"marker": "|"} | styles(curve) | {"markersize": 8}
+            axes.plot([value], [place], **pen)
+        if self.metric.scale == "log":
+            axes.set_xscale("log")
+            style.plain_log_ticks(axes.xaxis)
+        axes.set_yticks(range(len(dots)), [curve.name for _, curve in dots], fontsize=9)
+        axes.set_ylim(len(dots) - 0.5, -0.5)
+        axes.tick_params(axis="y", length=0)
 
 
 class TimePlot(Plot):
@@ -201,23 +244,6 @@ class PicturePlot(Plot):
         else:
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(False)
-
-
-def _draw_points(
-    axes: Axes, places: list[Any], rows: list[Row], name: str, pen: dict[str, Any]
-) -> None:
-    """A curve with its intervals: a band, or a bar where one point leaves a band no width."""
-    value, low, high = (
-        np.array([row[name + end] for row in rows], float) for end in ("", "_low", "_high")
-    )
-    (line,) = axes.plot(places, value, **pen)
-    lone = np.isfinite(value).sum() == 1
-    if "marker" not in pen:
-        line.set(marker="_" if lone else "", markersize=16)
-    elif lone:
-        axes.vlines(places, low, high, pen["color"], pen["linestyle"], linewidth=1.2)
-    else:
-        axes.fill_between(places, low, high, color=pen["color"], alpha=0.15, linewidth=0)
 
 
 def _is_modes(metric: Metric) -> bool:

@@ -213,12 +213,14 @@ def crc_table(rows: Sequence[Row], settings: Sequence[str] = ()) -> Table:
 def claims_table(claims: Sequence[Row]) -> Group:
     """Claimed beside measured, with the reasons and notes below."""
     table, remarks = new_table("Claims"), []
-    for column in ("", "Claim", "Claimed", "Measured"):
+    for column in ("", "Claim", "Claimed", "Must be", "Measured"):
         table.add_column(column, overflow="fold")
     table.add_column("Holds", no_wrap=True)
     verdicts = {True: Text("yes", "green"), False: Text("NO", "bold red"), None: Text("not run")}
     for place, claim in enumerate(claims, 1):
-        cells = (place, claim["claim"], claim["claimed"], _summary(claim["measured"]))
+        # Stored results may lack the change and the criterion.
+        words = claim["claim"] + (f" [ours: {claim['change']}]" if claim.get("change") else "")
+        cells = place, words, claim["claimed"], claim.get("criterion"), _summary(claim["measured"])
         table.add_row(*(Text(_number(cell)) for cell in cells), verdicts[claim["holds"]])
         if remark := f"{claim['reason']} {claim['note']}".strip():
             remarks.append(Text(f"{place}. {remark}"))
