@@ -3,7 +3,7 @@ _target_: torchchan.channels.SwitchingBasisChannel
 subcarriers: ${link.subcarriers}
 prefix: ${link.prefix}
 frequencies: [[-1, 0, 1], [-2, 0, 2]]
-shares: [0.01, 0.98, 0.01]
+shares: [0.01, 0.98, 0.01]  # of each term; null fits the bases to Jakes fading
 changes: ["${share:${symbols},0.5}"]
 doppler: 0.01
 delays: [0, 1, 2, 3]

@@ -10,7 +10,7 @@ delays: ${truth.delays}
 powers: ${truth.powers}
 noise_variance: ${truth.noise_variance}
 frequencies: [[-1, 0, 1], [-2, 0, 2]]
-shares: null  # Yule-Walker
+shares: null  # the paper's Yule-Walker model
 stay: 0.98
 forecast: false
 preamble: 2

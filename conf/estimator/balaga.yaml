@@ -1,6 +1,6 @@
 _target_: torchchan.trackers.BalagaTracker
 label: Prefix Kalman
-inputs: {received: occupied, samples: samples}
+inputs: {received: occupied, samples: samples, data: data}
 delays: ${truth.delays}
 powers: ${truth.powers}
 noise_variance: ${truth.noise_variance}

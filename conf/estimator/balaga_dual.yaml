@@ -1,6 +1,6 @@
 _target_: torchchan.trackers.BalagaDualTracker
 label: Dual Kalman
-inputs: {received: occupied, samples: samples}
+inputs: {received: occupied, samples: samples, data: data}
 taps: 8
 order: 2
 theta: 0.0

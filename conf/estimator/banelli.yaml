@@ -9,7 +9,7 @@ delays: ${truth.delays}
 powers: ${truth.powers}
 noise_variance: ${truth.noise_variance}
 theta: 0.05
-cap_theta: true  # the paper's θ suits 20 dB, and is infeasible at low SNR
+cap_theta: true  # ours: the paper's θ suits 20 dB, and diverges near 10 dB
 forgetting: 0.995
 terms: 5
 band: 2

@@ -10,5 +10,5 @@ constellation: ${link.constellation}
 taps: null
 modes: [static, dynamic]
 stay: 0.99
-process_noise: tuned
+process_noise: tuned  # ours; the paper's is yule_walker
 trainable: false

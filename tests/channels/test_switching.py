@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from torchchan.channels import SwitchingBasisChannel
+from torchchan.models.bases import exponential_basis, yule_walker
 from torchchan.ofdm import Link
 
 SETTINGS = {"frequencies": [[-1, 0, 1], [-2, 0, 2]], "shares": [1, 7, 2], "changes": [2]}
@@ -23,3 +24,15 @@ def test_the_leakage_moves_to_the_second_basis_and_keeps_its_coefficients():
 def test_bad_settings_are_named(fault):
     with pytest.raises(ValueError, match=next(iter(fault))):
         SwitchingBasisChannel(16, 4, **SETTINGS | fault, doppler=0.1)
+
+
+def test_fitted_coefficients_have_the_statistics_of_the_yule_walker_model():
+    channel = SwitchingBasisChannel(16, 4, **SETTINGS | {"shares": None}, doppler=0.3)
+    coefficients = channel.draw([4000], 4, torch.Generator().manual_seed(0)).coefficients[:, :, 0]
+    for first, frequencies in zip((0, 2), SETTINGS["frequencies"], strict=True):
+        model = yule_walker(exponential_basis(16, frequencies), 0.3, 4)
+        now, then = coefficients[:, first], coefficients[:, first + 1]
+        scale = model.covariance.diagonal().real.sqrt()
+        for left, expected in (now, model.covariance), (then, model.transition @ model.covariance):
+            error = (left.mT @ now.conj() / 4000 - expected) / scale / scale[:, None]
+            assert error.abs().max() < 0.06

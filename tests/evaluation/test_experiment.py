@@ -44,6 +44,12 @@ def test_links_channels_and_estimators_combine(overrides):
     assert result["perfect"]["ber"] <= result["ls"]["ber"] < 0.3
 
 
+def test_the_loop_tells_a_deciding_tracker_which_cells_carry_data():
+    link = "link.pilots.preamble=1", "link.pilots.spacing=16", "link.pilots.isolation=4"
+    channel = "channel=exponential", "channel.doppler=0.001"
+    assert rows("estimator=ramesh", *link, *channel)["chosen"]["nmse"] < -25
+
+
 def test_a_link_with_no_data_has_no_bit_error_rate():
     assert rows("link=full")["chosen"]["ber"] is None
 

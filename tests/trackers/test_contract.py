@@ -69,6 +69,10 @@ CASES = {
     ),
     "ye": ("comb", lambda _: trackers.YeTracker()),
     "ye_decided": ("comb", lambda _: trackers.YeTracker("qpsk")),
+    "ye_refined": (
+        "comb",
+        lambda power: trackers.YeTracker(delays=DELAYS, powers=given(power)["powers"]),
+    ),
     "ramesh": ("preamble", lambda power: trackers.RameshTracker(0.01, **given(power))),
     "directed_rls": ("preamble", lambda _: trackers.DirectedRLSTracker(0.6)),
     "directed_rls_taps": ("preamble", lambda _: trackers.DirectedRLSTracker(0.6, 3)),

@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchchan.channels.fading import per_path
+from torchchan.channels.fading import FadingChannel, per_path
 from torchchan.checks import number, whole
 
 
@@ -62,16 +62,19 @@ class BEMPaths:
 class SwitchingBasisChannel:
     """Paths that follow one exponential basis within each symbol, and then another.
 
-    The coefficients are independent AR(1) processes, and carry over when the basis changes. This
-    is a test bed for trackers with a basis expansion model (BEM), not a physical channel.
+    The coefficients are independent AR(1) processes, which carry over when the basis changes, or
+    else the fit of each symbol's basis to Jakes fading. This is a test bed for trackers with a
+    basis expansion model (BEM), not a physical channel.
 
     Args:
         subcarriers: The link's FFT size.
         prefix: The link's prefix, in samples.
         frequencies: For each basis, those of its terms, in subcarrier spacings.
-        shares: Of a path's power, for each term.
+        shares: Of a path's power, for each term. If None, the coefficients are the least-squares
+            fit to Jakes fading over the FFT window.
         changes: The symbols at which the second and later bases begin.
-        doppler: A coefficient's correlation from symbol to symbol is J0(2π doppler).
+        doppler: Of that fading; given ``shares``, a coefficient's correlation from symbol to
+            symbol is J0(2π doppler).
         delays: In samples.
         powers: Linear; they are scaled to a sum of 1.
     """
@@ -81,7 +84,7 @@ class SwitchingBasisChannel:
         subcarriers: int,
         prefix: int,
         frequencies: Sequence[Sequence[float]],
-        shares: Sequence[float],
+        shares: Sequence[float] | None,
         changes: Sequence[int],
         doppler: float,
         delays: Sequence[float] = (0.0,),
@@ -89,7 +92,8 @@ class SwitchingBasisChannel:
     ) -> None:
         length = whole("subcarriers", subcarriers) + whole("prefix", prefix, 0)
         self.cycles, self.origin = per_basis(frequencies) * length / subcarriers, prefix / length
-        self.shares = per_term(shares, self.cycles.shape[1])
+        self.window = torch.arange(prefix, length).double() / length
+        self.shares = None if shares is None else per_term(shares, self.cycles.shape[1])
         self.changes = [whole("each of changes", at, 0) for at in changes]
         if len(self.changes) != len(self.cycles) - 1 or self.changes != sorted(self.changes):
             raise ValueError(
@@ -102,14 +106,26 @@ class SwitchingBasisChannel:
 
     def draw(self, batch: Sequence[int], symbols: int, generator: torch.Generator) -> BEMPaths:
         """Independent channels of shape ``batch`` that last ``symbols`` symbols."""
+        turn = (torch.arange(symbols)[:, None] >= torch.tensor(self.changes)).sum(-1)
+        if self.shares is None:
+            coefficients = self._fitted(batch, turn, generator)
+            return BEMPaths(self.delays, coefficients, self.cycles[turn], self.origin)
         deviation = (self.powers[:, None] * self.shares).sqrt()
         shape = (symbols, *batch, *deviation.shape)
         values = deviation * torch.randn(shape, generator=generator, dtype=torch.complex128)
         kept = float(scipy.special.j0(2 * math.pi * self.doppler))
         for symbol in range(1, symbols):
             values[symbol] = kept * values[symbol - 1] + math.sqrt(1 - kept**2) * values[symbol]
-        turn = (torch.arange(symbols)[:, None] >= torch.tensor(self.changes)).sum(-1)
         return BEMPaths(self.delays, values.movedim(0, -3), self.cycles[turn], self.origin)
+
+    def _fitted(self, batch: Sequence[int], turn: Tensor, generator: torch.Generator) -> Tensor:
+        """Jakes fading in the basis that each symbol has, ``[..., symbols, paths, terms]``."""
+        fading = FadingChannel(self.doppler, self.delays.tolist(), self.powers.tolist())
+        paths = fading.draw(batch, len(turn), generator)
+        phase = self.cycles[:, None] * (self.window - self.origin)[:, None]
+        fits = torch.linalg.pinv(torch.exp(2j * math.pi * phase))
+        symbols = (fits[basis] @ paths.gains(self.window + at) for at, basis in enumerate(turn))
+        return torch.stack(list(symbols), -3).mT
 
     def truth(self) -> dict[str, Any]:
         """The power delay profile and the Doppler."""

@@ -4,7 +4,23 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.checks import whole
+from torchchan.evaluation.estimators import takes_data
 from torchchan.trackers import Estimate, IMMTracker
+from torchchan.trackers.interface import State
+
+
+def _call(
+    tracker: nn.Module,
+    span: slice,
+    received: Tensor,
+    known: Tensor,
+    data: Tensor | None,
+    state: State | None = None,
+) -> Estimate:
+    """Track the symbols in ``span``, with ``data`` if the tracker takes it."""
+    cells = (..., span, slice(None))
+    mask = {"data": data[cells]} if data is not None and takes_data(tracker) else {}
+    return tracker(received[cells], known[cells], state, **mask)
 
 
 class SlotBySlot(nn.Module):
@@ -14,11 +30,11 @@ class SlotBySlot(nn.Module):
         super().__init__()
         self.tracker, self.slot = tracker, whole("slot", slot, 1)
 
-    def forward(self, received: Tensor, known: Tensor) -> Estimate:
+    def forward(self, received: Tensor, known: Tensor, *, data: Tensor | None = None) -> Estimate:
         """Track ``[..., symbols, subcarriers]``."""
         channels, variances, state = [], [], None
-        for cells in zip(received.split(self.slot, -2), known.split(self.slot, -2), strict=True):
-            out = self.tracker(*cells, state)
+        for start in range(0, max(received.shape[-2], 1), self.slot):
+            out = _call(self.tracker, slice(start, start + self.slot), received, known, data, state)
             channels.append(out.channel)
             variances.append(out.variance)
             state = out.state
@@ -32,11 +48,11 @@ class Forecast(nn.Module):
         super().__init__()
         self.tracker, self.steps, self.hold = tracker, whole("steps", steps, 1), hold
 
-    def forward(self, received: Tensor, known: Tensor) -> Estimate:
+    def forward(self, received: Tensor, known: Tensor, *, data: Tensor | None = None) -> Estimate:
         """Track ``[..., symbols, subcarriers]``."""
         if self.steps >= received.shape[-2]:
             raise ValueError(f"steps is {self.steps}, which leaves no symbols to track")
-        past = self.tracker(received[..., : -self.steps, :], known[..., : -self.steps, :])
+        past = _call(self.tracker, slice(-self.steps), received, known, data)
         ahead = self.tracker.predict(past.state, self.steps)
         channel = past.channel[..., -1:, :].expand_as(ahead.channel) if self.hold else ahead.channel
         variance = torch.cat([past.variance, ahead.variance], -2)

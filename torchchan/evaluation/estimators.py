@@ -1,6 +1,7 @@
 """An estimator as a config names it, with a record of all the truth that it is given."""
 
 import hashlib
+import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,11 +55,16 @@ class Estimator:
     arguments: dict[str, Any]
 
     def __call__(self, frame: Frame) -> Any:
-        """Run the tracker on those fields of ``frame`` that it may see."""
+        """Run the tracker on those fields of ``frame`` that it may see.
+
+        A tracker whose call has the option ``data`` gets the map of the data cells unasked.
+        """
         for field in self.inputs.values():
             if not isinstance(field, str) or not hasattr(frame, field):
                 raise ValueError(f"it needs {field!r}, which this link does not provide")
         inputs = {keyword: getattr(frame, field) for keyword, field in self.inputs.items()}
+        if takes_data(self.tracker):
+            inputs.setdefault("data", frame.data)
         if not inputs["known"].any():
             raise ValueError("the link has no pilots in these symbols")
         return self.tracker(inputs.pop("received"), inputs.pop("known"), **inputs)
@@ -68,6 +74,12 @@ class Estimator:
         hidden = [field for field in self.inputs.values() if field not in observed]
         words = [*(_WORDS.get(field, field) for field in hidden), *self.given]
         return ", ".join(dict.fromkeys(word for word in words if word))
+
+
+def takes_data(tracker: nn.Module) -> bool:
+    """Whether the call of ``tracker`` has the option ``data=None``, as one that decides has."""
+    option = inspect.signature(tracker.forward).parameters.get("data")
+    return option is not None and option.default is None
 
 
 def build_estimator(config: DictConfig | Tree, key: str = "estimator", **options: Any) -> Estimator:

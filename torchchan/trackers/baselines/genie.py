@@ -63,6 +63,19 @@ def _information(basis: Tensor, precision: Tensor) -> Tensor:
     return torch.tensordot(precision.to(basis.dtype), products, 1)
 
 
+def across_frequency(basis: Tensor, matched: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The LMMSE estimate of one symbol's channel B z, and its variance, ``[..., subcarriers]``.
+
+    Args:
+        basis: The eigenmodes B, for a white z, ``[subcarriers, rank]``.
+        matched: Bᴴ R⁻¹ y, ``[..., rank]``.
+        precision: Each cell's inverse noise variance, ``[..., subcarriers]``.
+    """
+    identity = torch.eye(basis.shape[-1], device=basis.device)
+    covariance = torch.linalg.inv(identity + _information(basis, precision))
+    return matvec(covariance, matched) @ basis.mT, _cell_variance(basis, covariance)
+
+
 class LMMSETracker(_GenieAided):
     """The linear MMSE estimate from the newest symbol that has pilots.
 
@@ -77,12 +90,11 @@ class LMMSETracker(_GenieAided):
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
         basis, matched, precision = self._observe(received, known)
-        *batch, symbols, rank = matched.shape
+        *batch, symbols, _ = matched.shape
         shape = torch.Size([*batch, symbols, len(basis)])
-        identity = torch.eye(rank, device=basis.device)
-        covariance = torch.linalg.inv(identity + _information(basis, precision))
-        channel = (matvec(covariance, matched) @ basis.mT).to(received.dtype)
-        variance = _cell_variance(basis, covariance).to(channel.real.dtype).expand(shape)
+        channel, variance = across_frequency(basis, matched, precision)
+        channel = channel.to(received.dtype)
+        variance = variance.to(channel.real.dtype).expand(shape)
 
         # Slot 0 holds what came before this call.
         if state is None:

@@ -19,6 +19,11 @@ from torchchan.trackers.bem.call import BEMEstimate, Call, SymbolCells
 from torchchan.trackers.bem.detection import equalized
 from torchchan.trackers.bem.model import BEM, leakage, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
+from torchchan.trackers.papers.inputs import (
+    directed_cells,
+    start_error,
+    warn_of_empty_cells,
+)
 
 # A prior this many times a path's power turns an update into least squares.
 _DIFFUSE = 1e3
@@ -125,10 +130,12 @@ class AshourTracker(nn.Module):
         if state is not None:
             check_state(state, "AshourTracker", call.shape)
             belief, age = bank.restored(state, *prior.shape[:2]), state["age"]
-        if call.cells.data[:, : max(self.preamble - age, 0)].any():
-            raise ValueError(
-                f"AshourTracker needs {self.preamble} symbols of preamble with no data in them; "
-                f"in a simulation, set link.pilots.preamble={self.preamble} or link=preamble"
+        if (early := call.cells.data[:, : max(self.preamble - age, 0)]).any():
+            raise start_error(
+                "AshourTracker",
+                early,
+                f"needs {self.preamble} symbols of preamble with no data in them; in a "
+                f"simulation, set link.pilots.preamble={self.preamble} or link=preamble",
             )
 
         def in_union(mixture: Mixture) -> Gaussian:
@@ -152,9 +159,13 @@ class AshourTracker(nn.Module):
             call.record(bem, forecast, in_union(found), mode_probability=probability, bits=bits)
         state = pack_state("AshourTracker", call.shape, **bank.stored(belief), age=age)
         labels = self.subcarriers, self.constellation.bits
-        return call.estimate(
+        estimate = call.estimate(
             bem.basis, self._reach, state, mode_probability=(len(prior),), bits=labels
         )
+        if data is None:
+            checked = directed_cells(received, known, None, "AshourTracker")
+            warn_of_empty_cells("AshourTracker", checked, estimate.channel)
+        return estimate
 
     @torch.no_grad()
     def _decide(self, cells: SymbolCells, bem: BEM, belief: Gaussian) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchchan.channels.autoregressive import Autoregression
 from torchchan.channels.fading import MAX_PATHS
-from torchchan.checks import number, whole
+from torchchan.checks import number, tensor, whole
 from torchchan.filters import Gaussian, HInfinityFilter, KalmanFilter, predict
 from torchchan.filters.dual import (
     DualHInfinityFilter,
@@ -27,7 +27,12 @@ from torchchan.trackers.papers.directed import (
     over_time,
     tap_powers,
     tap_responses,
-    widened,
+)
+from torchchan.trackers.papers.inputs import (
+    DirectedCells,
+    directed_cells,
+    start_error,
+    warn_of_empty_cells,
 )
 
 
@@ -53,6 +58,32 @@ class _TapFilter(NamedTuple):
     update: Callable[[Any, Gaussian, Tensor, Tensor], Any]
 
 
+@torch.no_grad()
+def _mismatch(spectrum: Tensor, received: Tensor, present: Tensor) -> str:
+    """Why ``received`` ``[..., subcarriers]`` is not the ``spectrum`` of its samples, if not."""
+
+    def fits(cells: Tensor) -> bool:
+        misfit = ((cells - received) * present).abs().sum(-1)
+        return not (misfit > 0.1 * received.abs().sum(-1)).any()
+
+    if fits(spectrum):
+        return ""
+    unshifted = torch.fft.ifftshift(spectrum, -1)
+    scale = (received.norm() / (spectrum * present).nan_to_num(0).norm()).item()
+    reordered = (received.norm() / (unshifted * present).nan_to_num(0).norm()).item()
+    if fits(reordered * unshifted):
+        return (
+            "received is in FFT order, but subcarriers must be in rising frequency; apply "
+            "torch.fft.fftshift to the last axis of received, known and data"
+        )
+    if fits(scale * spectrum):
+        return f'received is {scale:.3g} times the unitary FFT of the samples; use norm="ortho"'
+    return (
+        "received is not the FFT of the samples after the prefix; the link needs a cyclic prefix, "
+        "and samples must hold whole symbols, prefix first"
+    )
+
+
 class _PrefixTracker(nn.Module):
     def __init__(self, taps: int, constellation: str, whole_symbol: bool, predictive: bool) -> None:
         super().__init__()
@@ -63,30 +94,27 @@ class _PrefixTracker(nn.Module):
         self.constellation = Constellation(constellation)
         self.whole_symbol, self.predictive = whole_symbol, predictive
 
-    def _modem(self, cells: Tensor, present: Tensor, samples: Tensor | None) -> Modem:
-        name, subcarriers = type(self).__name__, cells.shape[-1]
-        if not isinstance(samples, Tensor):
+    def _modem(self, cells: DirectedCells, samples: Tensor | None) -> Modem:
+        name, (*leading, subcarriers) = type(self).__name__, cells.received.shape
+        if samples is None:
             raise ValueError(
-                f"{name} needs the received samples, cyclic prefix included; in a simulation, set "
-                "link=training or link.domain=time"
+                f"{name} needs the received samples, cyclic prefix included, as samples=; in a "
+                "simulation, set link=training or link.domain=time"
             )
-        prefix = samples.shape[-1] - subcarriers if samples.ndim else -1
-        if samples.shape[:-1] != cells.shape[:-1] or not 0 <= prefix <= subcarriers:
+        prefix = samples.shape[-1] - subcarriers if tensor("samples", samples).ndim else -1
+        if list(samples.shape[:-1]) != leading or not 0 <= prefix <= subcarriers:
             raise ValueError(
                 "samples must be [..., symbols, prefix + subcarriers] for received of shape "
-                f"{tuple(cells.shape)}, got {tuple(samples.shape)}"
+                f"{(*leading, subcarriers)}, got {tuple(samples.shape)}"
             )
         if not prefix and not self.whole_symbol:
             raise ValueError(f"{name} needs a cyclic prefix, or whole_symbol=True")
         modem = Modem(subcarriers, prefix)
-        if cells.numel():
+        if cells.received.numel():
             first = (..., 0, slice(None))
-            misfit = (modem.demodulate(samples[first]) - cells[first]) * present[first]
-            if (misfit.abs().sum(-1) > 0.1 * cells[first].abs().sum(-1)).any():
-                raise ValueError(
-                    f"{name} needs a link with a cyclic prefix, but received is not the unitary "
-                    "FFT of the samples after the prefix"
-                )
+            spectrum = modem.demodulate(samples[first]).to(cells.received)
+            if fault := _mismatch(spectrum, cells.received[first], cells.present[first]):
+                raise ValueError(f"{name}: {fault}")
         return modem
 
     def _track(
@@ -95,25 +123,27 @@ class _PrefixTracker(nn.Module):
         known: Tensor,
         state: State | None,
         samples: Tensor | None,
+        data: Tensor | None,
         steps: Callable[[Tensor], _TapFilter],
         fields: Callable[[Any], tuple[Tensor, ...]] = lambda belief: (),
     ) -> tuple[dict[str, Any], list[tuple[Tensor, ...]]]:
         """The fields of a ``DirectedEstimate``, and ``fields`` of the belief after each symbol."""
         name, taps = type(self).__name__, self.taps
-        cells, known, present = widened(received, known, name)
+        cells, known, is_data, _ = call = directed_cells(received, known, data, name)
         *batch, _, subcarriers = cells.shape
-        modem, responses = self._modem(cells, present, samples), tap_responses(taps, cells)
+        modem, responses = self._modem(call, samples), tap_responses(taps, cells)
         used = modem.length if self.whole_symbol else modem.prefix
         observed = torch.as_tensor(samples)[..., :used].to(cells)
-        is_data = present & (known == 0)
         filter_ = steps(cells)
         order = filter_.taps(filter_.start).mean.shape[-1] // taps
         owner = f"{name} with {taps} taps of order {order}"
         if state is None:
             if is_data[..., :1, :].any():
-                raise ValueError(
-                    f"{name} must start on a training symbol, all of whose cells are known; in a "
-                    "simulation, set link=training or link.pilots.preamble=10"
+                raise start_error(
+                    name,
+                    is_data[..., :1, :],
+                    "must start on a training symbol, all of whose cells are known; in a "
+                    "simulation, set link=training or link.pilots.preamble=10",
                 )
             belief, tail = filter_.start, cells.new_zeros(*batch, taps - 1)
         else:
@@ -122,17 +152,16 @@ class _PrefixTracker(nn.Module):
 
         # An FFT refuses an empty batch.
         deciding = is_data.movedim(-2, 0).flatten(1).any(-1).tolist() if cells.numel() else []
-        no_bits = present.new_zeros(self.constellation.bits)
+        no_bits = is_data.new_zeros(self.constellation.bits)
         means, covariances, forecasts, decisions, extras = [], [], [], [], []
         for step, decides in enumerate(deciding):
-            y, pilots = cells[..., step, :], known[..., step, :]
+            y, pilots, unknown = (part[..., step, :] for part in (cells, known, is_data))
             predicted = filter_.predict(belief)
             bits, sent = no_bits, pilots
             if decides:
                 guide = predicted if self.predictive else filter_.taps(belief)
                 channel = guide.mean[..., :taps] @ responses
-                bits, sent = hard_decisions(self.constellation, y, pilots, channel)
-                sent = torch.where(is_data[..., step, :], sent, pilots)
+                bits, sent = hard_decisions(self.constellation, y, pilots, unknown, channel)
             # The first samples of the prefix still hold the end of the symbol before.
             stream = torch.cat([tail, modem.modulate(sent)], -1)
             H, tail = (
@@ -143,7 +172,7 @@ class _PrefixTracker(nn.Module):
             mean, covariance = filter_.taps(belief)
             if decides and self.predictive:
                 channel = mean[..., :taps] @ responses
-                bits, _ = hard_decisions(self.constellation, y, pilots, channel)
+                bits, _ = hard_decisions(self.constellation, y, pilots, unknown, channel)
             means.append(mean[..., :taps])
             covariances.append(covariance[..., :taps, :taps])
             forecasts.append(predicted.mean[..., :taps])
@@ -153,12 +182,15 @@ class _PrefixTracker(nn.Module):
         responses = responses.to(received)
         products = (responses[:, None] * responses.conj()).flatten(0, 1)
         variance = over_time(covariances, received, taps, taps).flatten(-2) @ products
+        channel = over_time(means, received, taps) @ responses
+        if data is None:
+            warn_of_empty_cells(name, call, channel)
         estimate = {
-            "channel": over_time(means, received, taps) @ responses,
+            "channel": channel,
             "variance": variance.real.clamp_min(0),
             "state": pack_state(owner, cells.shape, belief=belief, tail=tail.clone()),
             "prediction": over_time(forecasts, received, taps) @ responses,
-            "bits": over_time(decisions, present, subcarriers, self.constellation.bits),
+            "bits": over_time(decisions, is_data, subcarriers, self.constellation.bits),
         }
         return estimate, extras
 
@@ -221,13 +253,15 @@ class BalagaTracker(_PrefixTracker):
         state: State | None = None,
         *,
         samples: Tensor | None = None,
+        data: Tensor | None = None,
     ) -> DirectedEstimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
 
-        ``samples`` is the signal behind it, ``[..., symbols, prefix + subcarriers]``. Cells that
-        carry nothing must be NaN in ``received``.
+        ``samples`` is the signal behind it, ``[..., symbols, prefix + subcarriers]``. ``data``
+        marks the cells that carry data; by default all that are finite and not known.
         """
-        return DirectedEstimate(**self._track(received, known, state, samples, self._steps)[0])
+        estimate, _ = self._track(received, known, state, samples, data, self._steps)
+        return DirectedEstimate(**estimate)
 
     def _steps(self, cells: Tensor) -> _TapFilter:
         model = self.filter
@@ -287,6 +321,7 @@ class BalagaDualTracker(_PrefixTracker):
         state: State | None = None,
         *,
         samples: Tensor | None = None,
+        data: Tensor | None = None,
     ) -> DualEstimate:
         """As ``BalagaTracker.forward``; the result also has the learned model."""
         estimate, models = self._track(
@@ -294,6 +329,7 @@ class BalagaDualTracker(_PrefixTracker):
             known,
             state,
             samples,
+            data,
             self._steps,
             lambda belief: (
                 belief.coefficients.mean.real,

@@ -1,6 +1,7 @@
 """Banelli and Rugini: an H∞ filter on a windowed BEM, which learns its own model."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -20,6 +21,9 @@ from torchchan.trackers.bem import bank
 from torchchan.trackers.bem.call import BEMEstimate, Call, SymbolCells
 from torchchan.trackers.bem.model import BEM, path_shapes, per_tap
 from torchchan.trackers.interface import State, check_state, pack_state
+
+# Of the pilots' information, the most that a capped θ takes away. The paper's θ takes a tenth.
+_CAPPED_SHARE = 0.25
 
 
 class _Moments(NamedTuple):
@@ -58,7 +62,9 @@ class BanelliTracker(nn.Module):
         powers: Of the paths; equal shares of 1 if None.
         noise_variance: E|n|² of one cell.
         theta: The H∞ level, for paths of mean power 1 as in the paper; 0 is the Kalman filter.
-        cap_theta: Lower θ at any symbol where it nears its bound, in place of a ``ValueError``.
+        cap_theta: Hold θ to a quarter of the information that each symbol's pilots carry, which
+            keeps it feasible and the filter stable. With more paths than pilots that is 0.
+            Otherwise a θ above half of it warns, and one past its bound is a ``ValueError``.
         forgetting: Of the running estimates of transition and process noise; 1 fixes the model.
         terms: Of the basis: exponentials half a subcarrier spacing apart.
         band: The subcarriers on each side to which the window confines a pilot.
@@ -117,6 +123,7 @@ class BanelliTracker(nn.Module):
         # The paper's cost weighs the windowed channel's error by the window once more.
         cost = torch.linalg.qr(window[:, None] ** 2 * basis).R
         self._output_map = per_tap(cost, torch.diag(paths[1] / paths[1].mean()).sqrt())
+        self._state_map = torch.linalg.pinv(self._output_map)
         members = [
             HInfinityFilter(
                 per_tap(white @ A @ colour, taps), whitened(Q), theta, trainable=trainable
@@ -139,7 +146,7 @@ class BanelliTracker(nn.Module):
         ``data`` marks the cells that carry data. It serves only to check the pilots' isolation.
         """
         call = Call(received, known, data, self.subcarriers)
-        self._check_pilots(call.cells.known != 0, None if data is None else call.cells.data)
+        self._check_pilots(call.cells, marked=data is not None)
         like = call.cells.received
         imm, prior = self.filter.stepper(), self._prior.to(like)
         # The H∞ part of the update is made below, on the symbols that have pilots.
@@ -154,6 +161,7 @@ class BanelliTracker(nn.Module):
             belief = bank.restored(state, *prior.shape[:2])
             moments = _Moments(*state["moments"])
 
+        overshoots = 0
         for cells in call:
             if learns:
                 imm = replace(imm, transition=moments.transition(), process_noise=moments.residual)
@@ -161,8 +169,14 @@ class BanelliTracker(nn.Module):
             y, H = self._around_pilots(cells, bem)
             modes, log_probability = imm.update(predicted, y, H, 1.0)[0]
             has_pilots = y.isfinite().any(-1, keepdim=True).double()
-            modes, load = self._h_infinity_update(predicted.modes, modes, theta * has_pilots)
+            load = level = theta * has_pilots
+            if level.any():
+                information = self._information(H)
+                modes, load = self._h_infinity_update(predicted.modes, modes, level, information)
+                overshoots += int((level > information / 2).any(-1).sum())
             belief = Mixture(modes, log_probability)
+            if not (self.cap_theta or modes.covariance.isfinite().all()):
+                raise ValueError("BanelliTracker has diverged; lower theta, or set cap_theta=True")
             if learns:
                 rate = (1 - self.forgetting) * has_pilots[..., None, None]
                 moments = moments.updated(before, modes.mean, predicted.modes.mean, rate)
@@ -173,18 +187,32 @@ class BanelliTracker(nn.Module):
                 mode_probability=log_probability.exp(),
                 theta_load=load.amax(-1),
             )
+        if not self.cap_theta and 2 * overshoots > call.shape[:-1].numel():
+            warnings.warn(
+                "BanelliTracker's theta is too large for these pilots at this SNR, so the filter "
+                "may diverge; lower it, or set cap_theta=True",
+                stacklevel=4,
+            )
         state = pack_state("BanelliTracker", call.shape, **bank.stored(belief), moments=[*moments])
         return call.estimate(
             bem.basis, self.ici_reach, state, mode_probability=(len(prior),), theta_load=()
         )
 
-    def _check_pilots(self, pilots: Tensor, data: Tensor | None) -> None:
+    def _check_pilots(self, cells: SymbolCells, marked: bool) -> None:
+        pilots, present = cells.known != 0, cells.received.isfinite()
+        accompanied = present.roll(1, -1) | present.roll(-1, -1)
+        if self.band and (pilots & present).any() and not (pilots & present & accompanied).any():
+            raise ValueError(
+                "BanelliTracker reads the Doppler from the empty cells beside each pilot, but they "
+                "are all NaN; keep what they received, and mark the data with data="
+            )
         # Without a map of the data, pilots too close for it to fit between are the only sign.
-        others, reach = (pilots, 4 * self.band) if data is None else (data, 2 * self.band)
+        others, reach = (cells.data, 2 * self.band) if marked else (pilots, 4 * self.band)
         if any((pilots & others.roll(by, -1)).any() for by in range(-reach, reach + 1) if by):
             raise ValueError(
                 f"BanelliTracker needs {2 * self.band} empty subcarriers on each side of every "
                 "pilot; in a simulation, set link=fdkd"
+                + ("" if marked else ". If close pilots are a preamble, pass data= to say so")
             )
 
     def _around_pilots(self, cells: SymbolCells, bem: BEM) -> tuple[Tensor, Tensor]:
@@ -204,18 +232,30 @@ class BanelliTracker(nn.Module):
         noise = self.noise_variance * correlation[(rows[:, None] - rows) % subcarriers]
         return filters.whiten(torch.where(wanted, y, math.nan)[:, rows], H[:, rows], noise)[:2]
 
+    def _information(self, H: Tensor) -> Tensor:
+        """The least that the whitened regressors tell of any output, in θ's units, ``[items, 1]``.
+
+        With θ a share s of this, the gain can reach 1 / (1 − s). Past 2 an update leaves a larger
+        error than it found, and since Q is learned from the updates, the gain gets there long
+        before θ breaks its bound.
+        """
+        view = H @ self._state_map.to(H)
+        return _eigenvalues(view.mH @ view)[..., :1].clamp_min(0)
+
     def _h_infinity_update(
-        self, predicted: Gaussian, updated: Gaussian, theta: Tensor
+        self, predicted: Gaussian, updated: Gaussian, theta: Tensor, information: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The H∞ belief, and θ over its bound, ``[items, modes]``."""
-        if not theta.any():
-            return updated, torch.zeros_like(theta)
         output_map = self._output_map.to(updated.mean)
-        spread = (output_map @ updated.covariance @ output_map.mH).detach()
-        load = theta * torch.linalg.eigvalsh(torch.where(spread.isfinite(), spread, 0))[..., -1]
-        if self.cap_theta and (load > 0.9).any():
-            theta = filters.feasible_theta(updated, theta, output_map)
+        load = theta * _eigenvalues(output_map @ updated.covariance @ output_map.mH)[..., -1]
+        if self.cap_theta:
+            theta = theta.minimum(_CAPPED_SHARE * information)
         return filters.hedge(predicted, updated, theta, output_map), load
+
+
+def _eigenvalues(matrix: Tensor) -> Tensor:
+    """Rising, and with no gradient. An item that is not finite has zeros."""
+    return torch.linalg.eigvalsh(torch.where(matrix.isfinite(), matrix, 0).detach())
 
 
 def _widened(mask: Tensor, reach: int) -> Tensor:

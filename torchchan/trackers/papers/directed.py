@@ -10,7 +10,7 @@ from torchchan.channels.fading import MAX_PATHS, per_path
 from torchchan.checks import whole
 from torchchan.ofdm import Constellation
 from torchchan.ofdm.modem import steering
-from torchchan.trackers.interface import Estimate, pilot_cells
+from torchchan.trackers.interface import Estimate
 
 
 @dataclass(frozen=True)
@@ -20,30 +20,15 @@ class DirectedEstimate(Estimate):
     bits: Tensor | None = None
 
 
-def widened(received: Tensor, known: Tensor, tracker: str) -> tuple[Tensor, Tensor, Tensor]:
-    """Check a call, and return ``received``, ``known`` and where there is a cell at all.
-
-    All have the shape of ``received``. The first two are complex128, and 0 where it is missing.
-    """
-    if pilot_cells(received, known)[0].shape != received.shape:
-        raise ValueError(
-            f"{tracker} decides the symbols of one stream, but known of shape "
-            f"{tuple(known.shape)} holds several for received of shape {tuple(received.shape)}"
-        )
-    present = received.isfinite()
-    received, known = (
-        torch.where(present & part.isfinite(), part, 0).to(torch.complex128)
-        for part in (received, known)
-    )
-    return received, known, present
-
-
 def hard_decisions(
-    constellation: Constellation, received: Tensor, known: Tensor, channel: Tensor
+    constellation: Constellation, received: Tensor, known: Tensor, data: Tensor, channel: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The bits ``[..., bits]`` of equalised cells ``[...]``, and their symbols or ``known``."""
+    """The bits ``[..., bits]`` of equalised cells ``[...]``, and the symbols taken as sent.
+
+    Those are the decisions where ``data`` holds, and ``known`` elsewhere.
+    """
     bits = constellation.decide(received.detach() / torch.where(channel == 0, 1, channel.detach()))
-    return bits, torch.where(known == 0, constellation(bits, received.dtype), known)
+    return bits, torch.where(data, constellation(bits, received.dtype), known)
 
 
 def tap_responses(taps: int, cells: Tensor) -> Tensor:

@@ -23,19 +23,26 @@ from torchchan.trackers.papers.directed import (
     over_time,
     tap_powers,
     tap_responses,
-    widened,
+)
+from torchchan.trackers.papers.inputs import (
+    DirectedCells,
+    directed_cells,
+    start_error,
+    warn_of_empty_cells,
 )
 
 _MODES = ("static", "dynamic")
 
 
-def _check_start(known: Tensor, present: Tensor, needed: int, tracker: str) -> None:
+def _check_start(cells: DirectedCells, needed: int, tracker: str) -> None:
     """Decisions alone cannot tell a channel from its rotations, so they need a start."""
-    known, present = known[..., :1, :], present[..., :1, :]
-    if ((known != 0).sum(-1) < present.sum(-1).clamp_max(needed)).any():
-        raise ValueError(
-            f"{tracker} needs {needed} known cells in its first symbol; in a simulation, set "
-            "link.pilots.preamble=1"
+    pilots, data = cells.known[..., :1, :] != 0, cells.data[..., :1, :]
+    if (pilots.sum(-1) < (pilots | data).sum(-1).clamp_max(needed)).any():
+        raise start_error(
+            tracker,
+            data,
+            f"needs {needed} known cells in its first symbol; in a simulation, set "
+            "link.pilots.preamble=1",
         )
 
 
@@ -59,7 +66,7 @@ class RameshTracker(nn.Module):
     """A decision-directed IMM of a static and a dynamic Kalman filter on the channel's taps.
 
     Each tap has its own variance, and all share the mode probabilities. ``bits`` are decided with
-    the predicted channel. Cells that carry nothing must be NaN.
+    the predicted channel.
 
     Args:
         doppler: Of the dynamic mode: largest Doppler shift times the symbol period.
@@ -71,9 +78,9 @@ class RameshTracker(nn.Module):
         constellation: Of the data.
         modes: ``"static"``, ``"dynamic"`` or both, in the order of ``mode_probability``.
         stay: The probability that a mode lasts another symbol.
-        process_noise: Of the dynamic mode. ``"tuned"`` balances lag against noise, and
-            ``"yule_walker"`` fits the Jakes correlation. ``"printed"`` gives both modes the
-            power delay profile, as the paper's text does.
+        process_noise: Of the dynamic mode. ``"yule_walker"`` is the paper's fit to the Jakes
+            correlation, and ``"tuned"`` our own, which balances lag against noise. ``"printed"``
+            gives both modes the power delay profile, as one sentence of the paper does.
         trainable: Learn each tap's transition and process noise, each mode's observation noise,
             and the switching.
     """
@@ -122,16 +129,25 @@ class RameshTracker(nn.Module):
         )
 
     def forward(
-        self, received: Tensor, known: Tensor, state: State | None = None
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        data: Tensor | None = None,
     ) -> DirectedEstimate:
-        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
-        cells, known, present = widened(received, known, "RameshTracker")
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        ``data`` marks the cells that carry data; by default all that are finite and not known.
+        """
+        call = directed_cells(received, known, data, "RameshTracker")
+        cells = call.received
         *batch, _, subcarriers = shape = cells.shape
         imm, taps, modes = self.filter.stepper(), len(self.powers), len(self.filter.filters)
         responses, unit = tap_responses(taps, cells), cells.new_ones(1, 1)
         name = f"RameshTracker with {taps} taps and {modes} modes"
         if state is None:
-            _check_start(known, present, taps, "RameshTracker")
+            _check_start(call, taps, "RameshTracker")
             prior = self.powers.to(cells)[:, None, None]
             belief = imm.initial_state([*batch, 1], covariance=prior, dtype=cells.dtype)
         else:
@@ -147,12 +163,12 @@ class RameshTracker(nn.Module):
             return mean, (weights * spread).sum((-2, -1))[..., None]
 
         rows: list[list[Tensor]] = [[] for _ in range(6)]
-        for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
+        for y, pilots, unknown, _ in zip(*(part.unbind(-2) for part in call), strict=True):
             predicted = imm.predict(belief)
             forecast, variance = merged(*predicted)
             channel = forecast @ responses
-            bits, sent = hard_decisions(self.constellation, y, pilots, channel)
-            sent = torch.where(there & (channel != 0), sent, pilots)
+            decidable = unknown & (channel != 0)
+            bits, sent = hard_decisions(self.constellation, y, pilots, decidable, channel)
             error, energy = _snapshot(y, sent, channel, responses)
             observed, noise = (forecast + error)[..., None], self.noise_variance / energy[..., None]
             belief, _ = imm.update(predicted, observed, unit, noise, block_axes=1)
@@ -162,21 +178,24 @@ class RameshTracker(nn.Module):
 
         real = received.real
         state = pack_state(name, shape, **bank.stored(belief))
+        channel = over_time(rows[0], received, taps) @ responses.to(received)
+        if data is None:
+            warn_of_empty_cells("RameshTracker", call, channel)
         return DirectedEstimate(
-            channel=over_time(rows[0], received, taps) @ responses.to(received),
+            channel=channel,
             variance=over_time(rows[1], real, subcarriers),
             state=state,
             prediction=over_time(rows[2], received, subcarriers),
             prediction_variance=over_time(rows[3], real, subcarriers),
             mode_probability=over_time(rows[4], real, modes).exp(),
-            bits=over_time(rows[5], present, subcarriers, self.constellation.bits),
+            bits=over_time(rows[5], call.data, subcarriers, self.constellation.bits),
         )
 
 
 class DirectedRLSTracker(nn.Module):
     """Decision-directed RLS, on each subcarrier or on the channel's taps.
 
-    ``variance`` takes all that it fails to predict for noise. Cells that carry nothing must be NaN.
+    ``variance`` takes all that it fails to predict for noise.
 
     Args:
         forgetting: The weight of a symbol against the next, from 0.01 to 1.
@@ -193,17 +212,26 @@ class DirectedRLSTracker(nn.Module):
         self.constellation = Constellation(constellation)
 
     def forward(
-        self, received: Tensor, known: Tensor, state: State | None = None
+        self,
+        received: Tensor,
+        known: Tensor,
+        state: State | None = None,
+        *,
+        data: Tensor | None = None,
     ) -> DirectedEstimate:
-        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown."""
-        cells, known, present = widened(received, known, "DirectedRLSTracker")
+        """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
+
+        ``data`` marks the cells that carry data; by default all that are finite and not known.
+        """
+        call = directed_cells(received, known, data, "DirectedRLSTracker")
+        cells = call.received
         *batch, _, subcarriers = shape = cells.shape
         size = self.taps or subcarriers
         responses = None if self.taps is None else tap_responses(size, cells)
         name = f"DirectedRLSTracker with taps={self.taps}"
         memory: dict[str, Any]
         if state is None:
-            _check_start(known, present, size, "DirectedRLSTracker")
+            _check_start(call, size, "DirectedRLSTracker")
             value, weight = cells.new_zeros(*batch, size), cells.real.new_zeros(*batch, size)
             memory = {"value": value, "weight": weight, "surprise": weight[..., :1]}
         else:
@@ -214,9 +242,9 @@ class DirectedRLSTracker(nn.Module):
             return value if responses is None else value @ responses
 
         channels, variances, decisions = [spread_out(memory["value"])], [], []
-        for y, pilots, there in zip(*(x.unbind(-2) for x in (cells, known, present)), strict=True):
-            bits, sent = hard_decisions(self.constellation, y, pilots, channels[-1])
-            sent = torch.where(there & (channels[-1] != 0), sent, pilots)
+        for y, pilots, unknown, _ in zip(*(part.unbind(-2) for part in call), strict=True):
+            decidable = unknown & (channels[-1] != 0)
+            bits, sent = hard_decisions(self.constellation, y, pilots, decidable, channels[-1])
             error, energy = _snapshot(y, sent, channels[-1], responses)
             observed = error.isfinite()
             error = torch.where(observed, error, 0)
@@ -234,10 +262,13 @@ class DirectedRLSTracker(nn.Module):
             channels.append(spread_out(memory["value"]))
             variances.append(memory["surprise"])
             decisions.append(bits)
+        channel = over_time(channels[1:], received, subcarriers)
+        if data is None:
+            warn_of_empty_cells("DirectedRLSTracker", call, channel)
         return DirectedEstimate(
-            channel=over_time(channels[1:], received, subcarriers),
+            channel=channel,
             variance=over_time(variances, received.real, subcarriers),
             state=pack_state(name, shape, memory=memory),
             prediction=over_time(channels[:-1], received, subcarriers),
-            bits=over_time(decisions, present, subcarriers, self.constellation.bits),
+            bits=over_time(decisions, call.data, subcarriers, self.constellation.bits),
         )
