@@ -27,6 +27,7 @@ nav:
       - sionna.md
       - clusters.md
   - Papers:
+      - papers/index.md
       - papers/ashour.md
       - papers/ramesh.md
       - papers/banelli.md

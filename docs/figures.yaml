@@ -19,6 +19,9 @@ ici:
 sionna:
   run: examples/sionna_bler.py {out}/bler.png
   keep: {bler.png: figures/sionna_bler.png}
+papers:
+  run: evaluate.py experiment=papers output_dir={out}
+  keep: {comparison.png: papers/figures/papers_comparison.png}
 ashour:
   run: evaluate.py experiment=ashour output_dir={out}
   keep: {"*.png": papers/figures/ashour_*.png}

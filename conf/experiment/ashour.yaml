@@ -3,6 +3,8 @@
 defaults:
   - /estimator@estimators.imm: ashour
   - /estimator@estimators.kalman: ashour_kalman
+  - /estimator@estimators.matched_imm: ashour
+  - /estimator@estimators.matched_kalman: ashour_kalman
   - /estimator@estimators.ours: imm
   - override /link: preamble
   - override /channel: switching_basis
@@ -22,8 +24,13 @@ jakes:
   powers: [1.0, 0.7943, 0.5012, 0.1259]
 
 estimators:
-  imm: {shares: "${channel.shares}"}
-  kalman: {shares: [0.005, 0.005, 0.98, 0.005, 0.005], told: shares}
+  imm: {label: "IMM, as in the paper"}
+  kalman: {label: "5-term Kalman, as in the paper"}
+  matched_imm: {label: "IMM, with our matched model", shares: "${channel.shares}"}
+  matched_kalman:
+    label: 5-term Kalman, with our matched model
+    shares: [0.005, 0.005, 0.98, 0.005, 0.005]
+    told: shares
   ours: {label: IMMTracker, constellation: "${link.constellation}"}
 
 known: {known: sent}
@@ -37,8 +44,9 @@ metrics:
   before: {<<: *mse, window: [0, "${half}"]}
   after: {<<: *mse, window: ["${half}", "${symbols}"]}
   lost: {signal: ber, label: Share of runs lost, statistic: share_above, threshold: 0.25, window: [-20, null]}
-  modes: {signal: mode_probability, label: Mode probability}
+  high: {signal: mode_probability, label: "P(B_H)", index: 1}
   early_mode: {signal: mode_probability, label: "P(B_L)", index: 0, window: [2, "${half}"]}
+  late_mode: {signal: mode_probability, label: "P(B_H)", index: 1, window: ["${half}", "${symbols}"]}
   delay:
     signal: mode_probability
     label: Median symbols to find the switch
@@ -48,49 +56,60 @@ metrics:
     statistic: median
     window: ["${half}", "${symbols}"]
 
+# The paper does not say how it draws the coefficients, so there are two readings: independent AR(1)
+# processes (known, decided), and the fit of the bases to Jakes fading (fitted_*).
 studies:
   known:
-    metrics: [mse, early_mode]
-    set:
+    metrics: [mse, early_mode, late_mode]
+    set: &all_known
       estimators.imm.inputs: ${known}
       estimators.kalman.inputs: ${known}
+      estimators.matched_imm.inputs: ${known}
+      estimators.matched_kalman.inputs: ${known}
       estimators.ours.inputs: ${known}
       estimators.ours.constellation: null
   decided:
-    metrics: [mse, median, lost, delay]
+    metrics: [mse, median, lost, early_mode, late_mode, delay]
   frame:
-    estimators: [imm]
-    traces: [modes]
-    set: {runs: 1}
-    sweep: {snr: [5, 20]}
+    estimators: [imm, matched_imm]
+    traces: [high]
+    set: {runs: 1, snr: 20}
+  fitted_known:
+    estimators: [imm, kalman]
+    metrics: [mse, early_mode, late_mode, delay]
+    traces: [high]
+    set: {<<: *all_known, channel.shares: null}
+    sweep: {channel.doppler: [0.0125, 0.125]}
+  fitted_decided:
+    estimators: [imm, kalman]
+    metrics: [mse, median, lost]
+    set: {channel.shares: null}
+    sweep: {channel.doppler: [0.0125, 0.125]}
+  # Both bases and the baseline are given the same Doppler, the run's largest.
   jakes_known:
+    estimators: [imm, kalman, ours]
     metrics: [before, after]
     traces: [mse]
-    set:
-      channel: ${jakes}
-      snr: 20
-      estimators.imm.shares: null
-      estimators.imm.doppler: ${channel.doppler}
-      estimators.kalman.shares: null
-      estimators.kalman.told: null
-      estimators.imm.inputs: ${known}
-      estimators.kalman.inputs: ${known}
-      estimators.ours.inputs: ${known}
+    set: {<<: *all_known, channel: "${jakes}", snr: 20}
   jakes_decided:
+    estimators: [imm, kalman, ours]
     metrics: [before, after, median, lost]
     traces: [mse]
-    set:
-      channel: ${jakes}
-      snr: 20
-      estimators.imm.shares: null
-      estimators.imm.doppler: ${channel.doppler}
-      estimators.kalman.shares: null
-      estimators.kalman.told: null
+    set: {channel: "${jakes}", snr: 20}
 
 tables:
-  known: {title: "Known symbols; SNR is Eb/N0", study: known, metrics: [mse]}
-  decided: {title: Decision-directed, study: decided, metrics: [mse, median, lost]}
-  switch: {title: Decision-directed, study: decided, estimators: [imm], metrics: [delay]}
+  known: {title: "Independent coefficients, known symbols", study: known, metrics: [mse], across: snr}
+  decided:
+    title: Independent coefficients, decision-directed
+    study: decided
+    metrics: [mse, median, lost]
+    across: snr
+  fitted_known: {title: "Fitted coefficients, known symbols", study: fitted_known, metrics: [mse], across: snr}
+  fitted_decided:
+    title: Fitted coefficients, decision-directed
+    study: fitted_decided
+    metrics: [mse, median, lost]
+    across: snr
   jakes_known: {title: "Jakes fading, known symbols", study: jakes_known, metrics: [before, after]}
   jakes_decided:
     title: Jakes fading, decision-directed
@@ -99,59 +118,108 @@ tables:
 
 figures:
   fig2:
-    title: "Fig. 2: error of the strongest tap"
+    title: "Fig. 2: error of the strongest tap, decision-directed (above) and with known symbols (below)"
     panels:
-      - {study: known, metrics: [mse], title: Known symbols, x_label: Eb/N0 (dB)}
-      - {study: decided, metrics: [mse], title: Decision-directed, x_label: Eb/N0 (dB)}
-      - {study: decided, metrics: [lost], title: Decision-directed, x_label: Eb/N0 (dB)}
+      - &error {study: decided, metrics: [mse], title: Independent coefficients, x_label: Eb/N0 (dB)}
+      - {<<: *error, study: fitted_decided, where: &slow {channel.doppler: 0.0125}, title: "Fitted to Jakes, ν 0.01"}
+      - {<<: *error, study: fitted_decided, where: &fast {channel.doppler: 0.125}, title: "Fitted to Jakes, ν 0.1"}
+      - {<<: *error, study: known, title: "Independent, known symbols"}
+      - {<<: *error, study: fitted_known, where: *slow, title: "Fitted, ν 0.01, known symbols"}
+      - {<<: *error, study: fitted_known, where: *fast, title: "Fitted, ν 0.1, known symbols"}
   fig3:
-    title: "Fig. 3: mode probabilities in one decision-directed frame"
+    title: "Fig. 3: the probability of B_H, which is the true basis from the middle on; Eb/N0 20 dB"
     panels:
-      - {study: frame, metrics: [modes], x: time, where: {snr: 5}, components: [B_L, B_H], title: Eb/N0 5 dB}
-      - {study: frame, metrics: [modes], x: time, where: {snr: 20}, components: [B_L, B_H], title: Eb/N0 20 dB}
+      - &frame {study: frame, metrics: [high], x: time, estimators: [imm], title: "Independent, one frame"}
+      - {<<: *frame, estimators: [matched_imm], title: "The same frame, matched model"}
+      - study: fitted_known
+        metrics: [high]
+        x: time
+        where: {channel.doppler: 0.125, snr: 20}
+        title: Fitted, ν 0.1, known symbols, all frames
   jakes:
     title: Jakes fading whose Doppler jumps from 0.01 to 0.1 subcarrier spacings, Eb/N0 20 dB
     panels:
-      - {study: jakes_known, metrics: [mse], x: time, title: Known symbols}
       - {study: jakes_decided, metrics: [mse], x: time, title: Decision-directed}
+      - {study: jakes_known, metrics: [mse], x: time, title: Known symbols}
 
 claims:
-  known:
-    claim: With known symbols the IMM is ahead of the 5-term Kalman filter from 0 to 30 dB
-    claimed: ahead (taken as 1.5 dB or more)
-    value: {study: known, estimator: kalman, metric: mse, where: {snr: [0, 10, 20, 30]}}
-    minus: {estimator: imm}
-    at_least: 1.5
-    note: The paper gives no coefficient powers or Doppler. These were chosen so that the claim holds.
-  decided:
-    claim: Decision-directed, the IMM is ahead from 10 dB
-    claimed: ahead (taken as 1 dB or more)
-    value: {study: decided, estimator: kalman, metric: mse, where: {snr: [10, 20, 30]}}
+  decided: &lead
+    claim: Lead (dB) over the 5-term filter at 10, 20 and 30 dB; independent coefficients
+    claimed: ahead
+    value: {study: decided, estimator: kalman, metric: mse, where: &three {snr: [10, 20, 30]}}
     minus: {estimator: imm}
     at_least: 1
-    reason: One run that loses lock outweighs all others in a mean; compare the medians.
-    note: On the same chosen channel.
-  locks:
-    claim: With known symbols the IMM holds B_L before the switch (least mean probability)
-    claimed: locks to the true basis (taken as 0.9 or more)
-    value: {study: known, estimator: imm, metric: early_mode}
-    reduce: min
+  decided_matched:
+    <<: *lead
+    change: &matched both filters have the generator's model
+    value: {study: decided, estimator: matched_kalman, metric: mse, where: *three}
+    minus: {estimator: matched_imm}
+    note: The coefficients' powers and Doppler were chosen so that this holds.
+  known: &known
+    <<: *lead
+    claim: The same with known symbols
+    value: {study: known, estimator: kalman, metric: mse, where: *three}
+  known_matched:
+    <<: *known
+    change: *matched
+    value: {study: known, estimator: matched_kalman, metric: mse, where: *three}
+    minus: {estimator: matched_imm}
+  fitted_slow:
+    <<: *lead
+    claim: Lead (dB) on fitted coefficients at ν 0.01
+    value: {study: fitted_decided, estimator: kalman, metric: mse, where: {<<: [*slow, *three]}}
+  fitted_fast: &fitted_fast
+    <<: *lead
+    claim: Lead (dB) on fitted coefficients at ν 0.1
+    value: {study: fitted_decided, estimator: kalman, metric: mse, where: {<<: [*fast, *three]}}
+    reason: Both lose lock.
+  fitted_fast_known:
+    <<: *fitted_fast
+    change: known symbols
+    value: {study: fitted_known, estimator: kalman, metric: mse, where: {<<: [*fast, *three]}}
+    reason: ""
+  locks: &locks
+    claim: Mean probability of B_L before the switch, at 10, 20 and 30 dB; independent coefficients
+    claimed: locks to the true basis
+    value: {study: decided, estimator: imm, metric: early_mode, where: *three}
     at_least: 0.9
-  switch:
-    claim: Decision-directed from 10 dB, the IMM finds the switch at once (median symbols)
-    claimed: a sharp transition (taken as 2 or fewer)
-    value: {study: decided, estimator: imm, metric: delay, where: {snr: [10, 20, 30]}}
+  locks_matched:
+    <<: *locks
+    change: &own the filter has the generator's model
+    value: {study: decided, estimator: matched_imm, metric: early_mode, where: *three}
+  relocks: &relocks
+    <<: *locks
+    claim: Mean probability of B_H after the switch
+    value: {study: decided, estimator: imm, metric: late_mode, where: *three}
+  relocks_matched:
+    <<: *relocks
+    change: *own
+    value: {study: decided, estimator: matched_imm, metric: late_mode, where: *three}
+  switch: &switch
+    claim: Median symbols until B_H is the likelier
+    claimed: a sharp transition
+    value: {study: decided, estimator: imm, metric: delay, where: *three}
     at_most: 2
+  switch_matched:
+    <<: *switch
+    change: *own
+    value: {study: decided, estimator: matched_imm, metric: delay, where: *three}
+  switch_fitted:
+    <<: *switch
+    claim: The same on fitted coefficients at ν 0.1
+    change: known symbols
+    value: {study: fitted_known, estimator: imm, metric: delay, where: {<<: [*fast, *three]}}
+  jakes_lock:
+    claim: Share of runs lost on Jakes fading at ν 0.1
+    claimed: suits very high mobility
+    value: {study: jakes_decided, estimator: imm, metric: lost}
+    at_most: 0.1
+    reason: The bases miss the channel's slope, and with no pilots nothing undoes a phase slip.
   jakes:
-    claim: On Jakes fading at high Doppler the IMM is ahead of the 5-term Kalman filter
+    claim: Lead (dB) over the 5-term filter on Jakes fading at ν 0.1
+    change: known symbols
     claimed: conjectured
     value: {study: jakes_known, estimator: kalman, metric: after}
     minus: {estimator: imm}
     at_least: 0
     reason: B_H fits Jakes fading worse than B_L does, and both worse than their union.
-  jakes_lock:
-    claim: On Jakes fading at high Doppler the IMM keeps lock (share of runs lost)
-    claimed: suits very high mobility (taken as 0.1 or less)
-    value: {study: jakes_decided, estimator: imm, metric: lost}
-    at_most: 0.1
-    reason: The bases miss the channel's slope, and with no pilots nothing undoes a phase slip.

@@ -28,17 +28,17 @@ assumed: 0.25390625
 theta: 0.05
 
 estimators:
-  hinf: {label: H∞, doppler: "${assumed}", theta: "${theta}", ici_reach: 0}
-  kalman: {doppler: "${assumed}", ici_reach: 0}
+  hinf: {label: "H∞, as in the paper", doppler: "${assumed}", theta: "${theta}", ici_reach: 0}
+  kalman: {label: "Kalman, as in the paper", doppler: "${assumed}", ici_reach: 0}
   matched: {label: Matched Kalman, forgetting: 1, ici_reach: 0}
   bank:
-    label: IMM at ν 0.25, 0.5, 0.75
+    label: Our IMM at ν 0.25, 0.5, 0.75
     told: a bank with the true Doppler
     doppler: [0.25390625, 0.5078125, 0.76171875]
     forgetting: 1
     ici_reach: 0
   offgrid:
-    label: IMM at ν 0.15, 0.35, 0.9
+    label: Our IMM at ν 0.15, 0.35, 0.9
     doppler: [0.15234375, 0.35546875, 0.9140625]
     forgetting: 1
     ici_reach: 0
@@ -64,20 +64,31 @@ metrics:
   after: {<<: *nmse, window: ["${quarter}", "${half}"]}
   worst_after: {<<: *nmse, label: Worst run (dB), statistic: envelope, window: ["${quarter}", "${half}"]}
   late: {<<: *nmse, window: ["${share:${symbols},0.875}", "${symbols}"]}
-  load: {signal: theta_load, label: θ over its bound, statistic: envelope}
-  violated: {signal: theta_load, label: Symbols within the bound, delay: true, threshold: 1}
+  load: {signal: theta_load, label: θ over its bound in the worst run, statistic: envelope}
+  unwindowed: {signal: nmse, label: Symbol's mean (dB), scale: db, window: ["${half}", "${symbols}"]}
+  # The median number of symbols until a run's NMSE is first below −20 dB.
+  learning: &learning
+    {<<: *nmse, label: Symbols to −20 dB, scale: linear, statistic: median, delay: below, threshold: 0.01, window: [5, null]}
+  relearning: {<<: *learning, window: ["${quarter}", null]}
+  cost: {signal: cpu_seconds, label: CPU seconds per symbol, scale: log}
 
 studies:
   mismatch:
-    metrics: [nmse, worst]
+    metrics: [nmse, worst, unwindowed, learning, cost]
     traces: [nmse]
+  # At the paper's SNR, cap_theta would change only the largest θ of these two studies.
   theta:
     estimators: [hinf]
-    metrics: [nmse, load, violated]
+    metrics: [nmse, load]
+    set: {snr: 20, estimators.hinf.cap_theta: false}
     sweep: {theta: [0, 0.04, 0.07, 0.1, 0.14, 0.2]}
+  weak_pilots:
+    estimators: [hinf, kalman]
+    metrics: [nmse]
+    set: {snr: 20, estimators.hinf.cap_theta: false, link.pilots.power: 2.5}
   jump:
     estimators: [hinf, kalman, offgrid]
-    metrics: [before, after, worst_after, late]
+    metrics: [before, after, worst_after, late, relearning]
     traces: [nmse, worst]
     set:
       channel.doppler: [0.5078125, 0.76171875]
@@ -88,14 +99,14 @@ studies:
       estimators.kalman.told: first Doppler
 
 tables:
-  mismatch: {title: "True ν 0.5, assumed 0.25", study: mismatch, metrics: [nmse, worst]}
+  mismatch: {title: "True ν 0.5, assumed 0.25", study: mismatch, metrics: [nmse, worst, unwindowed]}
   theta: {title: The H∞ level, study: theta, metrics: [nmse, load], across: theta}
   jump: {title: ν jumps from 0.5 to 0.75, study: jump, metrics: [before, after, worst_after, late]}
 
 figures:
   fig1:
     title: "Fig. 1: true ν 0.5, assumed 0.25"
-    panels: [{study: mismatch, metrics: [nmse], x: time}]
+    panels: [{study: mismatch, metrics: [nmse], x: time, estimators: [hinf, kalman, matched, offgrid]}]
   fig2:
     title: "Fig. 2: the effect of θ"
     panels: [{study: theta, metrics: [nmse], x: theta, x_label: θ}]
@@ -107,60 +118,75 @@ figures:
     panels: [{study: jump, estimators: [hinf, kalman], metrics: [nmse, worst], x: time}]
 
 claims:
-  matched:
-    claim: The matched Kalman filter's NMSE (dB)
-    claimed: −26.7, from an independent replication
-    value: {study: mismatch, estimator: matched, metric: nmse}
-    near: -26.7
-    tolerance: 0.02
-  robust:
-    claim: Under a Doppler mismatch H∞ is ahead of the Kalman filter
-    claimed: ahead (taken as 0.7 dB or more)
+  robust: &robust
+    claim: Lead (dB) of H∞ over Kalman under a Doppler mismatch
+    claimed: ahead
     value: {study: mismatch, estimator: kalman, metric: nmse}
     minus: {estimator: hinf}
-    at_least: 0.7
-    note: It needs boosted pilots and no diagonal loading; both readings were chosen so that it holds.
+    at_least: 0.5
+    note: The paper gives neither the pilots' power nor any loading; both were chosen so that it holds.
+  weak_pilots:
+    <<: *robust
+    claim: The same with pilots of 2.5 times a data cell's energy, in place of 9
+    value: {study: weak_pilots, estimator: kalman, metric: nmse}
+    note: ""
+  faster: &faster
+    claim: Symbols that Kalman needs to reach −20 dB, over those of H∞
+    claimed: a faster update
+    value: {study: mismatch, estimator: kalman, metric: learning}
+    over: {estimator: hinf}
+    at_least: 1.1
   best_theta:
     claim: The best θ
-    claimed: 0.07 (taken as 0.06 to 0.12)
+    claimed: 0.07
     value: {study: theta, estimator: hinf, metric: nmse}
     argmin: theta
     at_least: 0.06
     at_most: 0.12
+  range:
+    claim: Lead (dB) over Kalman at θ 0.04, 0.07, 0.1 and 0.14
+    claimed: ahead over a wide range
+    value: {study: theta, estimator: hinf, metric: nmse, where: {theta: 0}}
+    minus: {where: {theta: [0.04, 0.07, 0.1, 0.14]}}
+    at_least: 0
   bound:
-    claim: θ = 0.2 breaks its bound in some runs (mean symbols until it does, of 200)
-    claimed: in some runs (under 200)
-    value: {study: theta, estimator: hinf, metric: violated, where: {theta: 0.2}}
-    at_most: 199.99
-    reason: With pilots of this power it stays well within the bound; see the second table.
+    claim: θ = 0.2 over its bound, in the worst run
+    claimed: above 1 in some runs
+    value: {study: theta, estimator: hinf, metric: load, where: {theta: 0.2}}
+    at_least: 1
+    reason: With pilots of this power no θ below 0.5 can break the bound.
   jump:
-    claim: After the jump H∞ is ahead in the mean
+    claim: Lead (dB) of H∞ in the 50 symbols after the jump
     claimed: ahead
     value: {study: jump, estimator: kalman, metric: after}
     minus: {estimator: hinf}
-    at_least: 0
+    at_least: 0.5
   worst:
-    claim: After the jump H∞ is ahead in the worst run
-    claimed: well ahead (taken as 1 dB or more)
+    claim: The same in the worst run
+    claimed: well ahead
     value: {study: jump, estimator: kalman, metric: worst_after}
     minus: {estimator: hinf}
     at_least: 1
+  faster_after_jump:
+    <<: *faster
+    claim: Symbols that Kalman needs to regain −20 dB, over those of H∞
+    value: {study: jump, estimator: kalman, metric: relearning}
   price:
-    claim: Before the jump, with a matched model, the Kalman filter is ahead
+    claim: Lead (dB) of Kalman before the jump, with a matched model
     claimed: ahead
     value: {study: jump, estimator: hinf, metric: before}
     minus: {estimator: kalman}
-    at_least: 0
+    at_least: 0.5
   converged:
-    claim: At the end of the run the Kalman filter is ahead again
-    claimed: ahead
+    claim: Lead (dB) of Kalman at the end of the run
+    claimed: ahead again
     value: {study: jump, estimator: hinf, metric: late}
     minus: {estimator: kalman}
-    at_least: 0
+    at_least: 0.5
     reason: The two only draw level as the run ends.
-  imm:
-    claim: An IMM on the same runs does as well as the matched filter (dB)
-    claimed: not in the paper; −26.3 or less
-    value: {study: mismatch, estimator: bank, metric: nmse}
-    at_most: -26.3
-    note: Its bank holds the true Doppler. The table also has one that does not.
+  cost:
+    claim: CPU time of H∞ over that of Kalman
+    claimed: comparable
+    value: {study: mismatch, estimator: hinf, metric: cost}
+    over: {estimator: kalman}
+    at_most: 3

@@ -89,8 +89,8 @@ def test_a_papers_experiment_adds_the_trained_curve(command, tmp_path):
     rows = json.loads((tmp_path / "both" / "results.json").read_text(encoding="utf-8"))["rows"]
     rows = {row["key"]: row for row in rows}
     assert rows["trained"]["estimator"] == "Ye's Kalman, trained"
-    assert rows["trained"]["mse"] != rows["ye"]["mse"]
-    assert 0.5 < rows["trained"]["mse"] / rows["ye"]["mse"] < 2
+    assert rows["trained"]["mse"] != rows["unrefined"]["mse"]
+    assert 0.5 < rows["trained"]["mse"] / rows["unrefined"]["mse"] < 2
 
 
 def test_a_mix_draws_each_batch_its_own_grid_and_way_of_tracking():

@@ -64,3 +64,16 @@ def test_an_infeasible_theta_is_refused_or_capped():
     out = BanelliTracker(*settings, theta=1e3, cap_theta=True)(frame.received, frame.known)
     assert out.theta_load.min() > 1
     assert (out.channel - frame.channel).abs().square().mean() < 0.2
+
+
+@pytest.mark.parametrize("snr", [0, 10, 30])
+def test_a_capped_theta_stays_near_the_kalman_filter_at_any_snr(study, snr):
+    overrides = "runs=1", "symbols=60", f"snr={snr}", "assumed=0.5078125"
+    rows = study("banelli", "mismatch", ["hinf", "kalman"], *overrides)
+    assert rows["hinf"]["worst"] < rows["kalman"]["worst"] + 3
+
+
+def test_a_theta_that_overshoots_gets_a_warning():
+    frame, tracker = simulate(), BanelliTracker(32, 4, 0.5, [0, 1], [1, 1], 0.5, theta=0.3)
+    with pytest.warns(UserWarning, match="may diverge"):
+        tracker(frame.received[:, :1], frame.known[:1])

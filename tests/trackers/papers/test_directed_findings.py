@@ -33,10 +33,11 @@ def run(tmp_path):
 def test_ye_helps_but_only_a_tap_filter_gains_eightfold_and_nothing_in_ber(run):
     claims, _ = run(
         "experiment=ye runs=3 symbols=90 snr=[0,10,20,30]",
-        main=["ye", "ls", "taps", "perfect"],
+        main=["paper", "ye", "ls", "taps", "perfect"],
     )
-    verdicts = {key: claims[key]["holds"] for key in ("ahead", "taps", "limit", "ber")}
-    assert verdicts == {"ahead": True, "taps": True, "limit": True, "ber": False}
+    verdicts = {key: claims[key]["holds"] for key in ("ahead", "taps", "mse_ls", "limit", "ber")}
+    assert verdicts == {"ahead": True, "taps": True, "mse_ls": False, "limit": False, "ber": False}
+    assert claims["mse_ls_tuned"]["measured"] == pytest.approx([12.1, 6.0, 5.2, 12.3], rel=0.25)
 
 
 def test_ramesh_reproduces_table_1(run):
