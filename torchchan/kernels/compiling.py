@@ -15,11 +15,13 @@ import torch
 from numba.core.caching import FunctionCache
 
 from torchchan.kernels.fingerprint import fingerprint
+from torchchan.kernels.linking import LinkOnly
 
 # A thread takes about as long to start as this many vector operations.
 _WORK_PER_THREAD = 1_000_000
 
 _compile: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+_link: Any = partial(_compile, no_cpython_wrapper=True, pipeline_class=LinkOnly)
 
 
 def lane_function(function: Callable[..., Any]) -> Any:
@@ -27,23 +29,23 @@ def lane_function(function: Callable[..., Any]) -> Any:
 
     It counts no references either, so only another of its kind may take an array that it returns.
     """
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+    return _link(function, _nrt=False)
 
 
 def array_function(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for one that makes or returns NumPy arrays."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=True)
+    return _link(function, _nrt=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for one so short that a call would cost more than its body."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    return _link(function, _nrt=False, forceinline=True)
 
 
 def vectorised(function: Callable[..., Any]) -> Any:
     """Like ``lane_function``, for plain loops whose sums may be reordered to fill the lanes."""
     freedoms = {"reassoc", "contract", "nsz"}
-    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath=freedoms)
+    return _link(function, _nrt=False, fastmath=freedoms)
 
 
 class _Cache(FunctionCache):
