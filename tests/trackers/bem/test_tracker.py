@@ -43,3 +43,12 @@ def test_it_recovers_from_a_gap_an_impulse_and_gain_steps():
     received[4, :20] *= 100
     errors = (ICITracker(32, 4)(received, frame.known).channel - frame.channel)[:, 45:]
     assert max(map(decibels, errors)) < decibels(errors[0]) + 1.5 < -26
+
+
+def test_doubtful_decisions_do_not_inflate_the_channel():
+    """Each cell has shaped its own soft symbol, and the tracker takes that echo off."""
+    link = Link(32, 4, Pilots(4), "16qam", snr=8, domain="time")
+    frame = link(FadingChannel(0.03, [0, 1, 3]), 6, 60, torch.Generator().manual_seed(0))
+    estimate, truth = ICITracker(32, 4, "16qam")(frame.received, frame.known).channel, frame.channel
+    scale = (estimate * truth.conj())[:, 20:].real.sum() / truth[:, 20:].abs().square().sum()
+    assert scale == pytest.approx(1, abs=0.04)
