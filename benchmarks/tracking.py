@@ -58,7 +58,7 @@ def tracker() -> None:
 
 
 def endurance() -> None:
-    """A million symbols of one stream in complex64: 32 subcarriers, Doppler 0.02, SNR 15 dB"""
+    """A million symbols of one stream: 32 subcarriers, Doppler 0.02, 15 dB, 20 ppm"""
     generator, chunk = torch.Generator().manual_seed(0), 2000
     # Three paths of 256 sinusoids each, which can be evaluated at any time.
     shifts = 0.02 * torch.rand(256, 3, generator=generator).double().mul(2 * math.pi).cos()
@@ -68,7 +68,10 @@ def endurance() -> None:
     known, imm, state, errors, rows = torch.arange(32) % 4 == 0, IMMTracker(), None, [], []
     for begin in range(0, 1_000_000, chunk):
         taps = (waves * (gains * torch.exp(2j * math.pi * begin * shifts))).sum(1)
-        channel = taps.to(ramps.dtype) @ ramps
+        # The clock runs 20 ppm off, and the FFT window follows it by whole samples.
+        delay = (32 * 20e-6 * torch.arange(begin, begin + chunk).double()[:, None] + 0.5) % 1 - 0.5
+        drift = torch.exp(-2j * math.pi * delay * (torch.arange(32) - 16) / 32)
+        channel = taps.to(ramps.dtype) @ ramps * drift.to(ramps.dtype)
         noise = torch.randn(channel.shape, dtype=channel.dtype, generator=generator)
         out = imm(channel + 10**-0.75 * noise, known, state)
         state = out.state

@@ -1,0 +1,121 @@
+"""What the trackers' options and calls cost, and their time beside the signal's own."""
+
+import math
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import nn
+
+import torchchan
+from benchmarks.measuring import duration, ratio, table, timed
+from torchchan import IMMTracker
+from torchchan.channels import FadingChannel, tdl_channel
+from torchchan.ofdm import Frame, Link, Pilots
+
+_SLOT = Pilots(2, period=14, symbols=(2, 11))
+# The batch, symbols, subcarriers and pilots, the symbols of one call, and whether to smooth.
+_BATCHES = {
+    "16 × 600 symbols": (16, 600, 96, Pilots(4), 600, False),
+    "16 × 140 symbols": (16, 140, 96, Pilots(4), 140, False),
+    "64 cold slots, smoothed": (64, 14, 72, _SLOT, 14, True),
+    "16 × 20 slots, each smoothed": (16, 280, 72, _SLOT, 14, True),
+}
+
+
+def _frame(batch: int, symbols: int, tones: int = 96, pilots: Pilots | None = None) -> Frame:
+    channel = FadingChannel(0.01, [0.3, 1.6, 3.1, 5.8], [0.5, 0.25, 0.15, 0.1])
+    link = Link(tones, 8, pilots or Pilots(4), snr=15)
+    return link(channel, batch, symbols, torch.Generator().manual_seed(0))
+
+
+@torch.no_grad()
+def _track(tracker: nn.Module, frame: Frame, chunk: int) -> None:
+    state = None
+    for cells in zip(frame.received.split(chunk, -2), frame.known.split(chunk, -2), strict=True):
+        state = tracker(*cells, state).state
+
+
+def _seconds(
+    tracker: nn.Module, frame: Frame, chunk: int, clock: Callable[[], float] = time.process_time
+) -> float:
+    return timed(partial(_track, tracker, frame, chunk), 2, clock).seconds
+
+
+def options() -> None:
+    """IMMTracker's options on 600 symbols of 96 subcarriers, with a pilot on every fourth"""
+    one, batch, rows = _frame(1, 600), _frame(16, 600), []
+    torch.set_num_threads(1)
+    alone, plain = (_seconds(IMMTracker(), frame, 600) for frame in (one, batch))
+    for name, tracker, frame, chunk in [
+        ("One item, symbol by symbol", IMMTracker(), one, 1),
+        ("One item, 14 symbols a call", IMMTracker(), one, 14),
+        ("16 items, symbol by symbol", IMMTracker(), batch, 1),
+        ('16 items, `constellation="qpsk"`', IMMTracker(constellation="qpsk"), batch, 600),
+        ("16 items, `align=True`", IMMTracker(align=True), batch, 600),
+        ("16 items, `smooth=True`", IMMTracker(smooth=True), batch, 600),
+    ]:
+        seconds = _seconds(tracker, frame, chunk)
+        rows.append([name, duration(seconds), ratio(seconds / (alone if frame is one else plain))])
+    torch.set_num_threads(2)
+    seconds = _seconds(IMMTracker(), batch, 600, time.perf_counter)
+    rows.append(["16 items on two cores", duration(seconds), ratio(seconds / plain)])
+    table(["Work", "Time", "Over one plain call on one core"], rows)
+
+
+def _batch_seconds() -> list[float]:
+    return [
+        _seconds(IMMTracker(smooth=smooth), _frame(*shape), chunk)
+        for *shape, chunk, smooth in _BATCHES.values()
+    ]
+
+
+def batches() -> None:
+    """IMMTracker on batches; BASELINE may name another checkout to compare with"""
+    header, columns = ["Work", "Time"], [_batch_seconds()]
+    if baseline := os.environ.get("BASELINE"):
+        # The other checkout's package, with this one's benchmarks.
+        paths = [baseline, os.path.dirname(os.path.dirname(__file__))]
+        script = (
+            f"import sys; sys.path.insert(0, {paths[0]!r}); import torchchan; "
+            f"sys.path.insert(0, {paths[1]!r}); "
+            "from benchmarks.streaming import _batch_seconds; print(*_batch_seconds())"
+        )
+        printed = subprocess.check_output([sys.executable, "-c", script], encoding="utf-8")
+        columns.append([float(word) for word in printed.split()])
+        header.append("Over the baseline")
+    rows = zip(_BATCHES, *columns, strict=True)
+    table(header, [[n, duration(own), *(ratio(own / x) for x in other)] for n, own, *other in rows])
+
+
+def airtime() -> None:
+    """CPU time over the signal's own duration, for one antenna and 10 ms a call"""
+    reference = Pilots(6, stagger=3, period=7, symbols=(0, 4))
+    carriers = {
+        "LTE, 1.4 MHz": (72, 15e3, reference),
+        "LTE, 20 MHz": (1200, 15e3, reference),
+        "5G, 273 blocks": (3276, 30e3, _SLOT),
+    }
+    trackers = {
+        "`IMMTracker`": IMMTracker(),
+        "`HybridTracker`": torchchan.HybridTracker(),
+        "`LSTracker`": torchchan.trackers.LSTracker(),
+    }
+    rows = []
+    for name, (tones, spacing, pilots) in carriers.items():
+        prefix, chunk = math.ceil(0.07 * tones) + 1, round(140 * spacing / 15e3)
+        geometry = {"subcarrier_spacing": spacing, "subcarriers": tones, "prefix": prefix}
+        channel = tdl_channel("C", 200e-9, speed=15, carrier_frequency=2.6e9, **geometry)
+        link, generator = Link(tones, prefix, pilots, snr=15), torch.Generator().manual_seed(0)
+        frame, short = (link(channel, 1, symbols, generator) for symbols in (5 * chunk, 20))
+        rows.append([name])
+        for tracker in trackers.values():
+            _track(tracker, short, 20)
+            start = time.process_time()
+            _track(tracker, frame, chunk)
+            rows[-1].append(ratio((time.process_time() - start) / 0.05))
+    table(["Carrier, over its first 50 ms", *trackers], rows)
