@@ -34,7 +34,7 @@ def accuracy_db(channel, stored):
     return 10 * (received - channel * sent).abs().square().mean().log10().item()
 
 
-@pytest.mark.parametrize("name", ["state_1.pt", "state_2.pt"])
+@pytest.mark.parametrize("name", ["state_1.pt", "state_2.pt", "state_3.pt"])
 def test_a_stored_state_goes_on_as_accurately(name):
     stored = torch.load(HERE / name, weights_only=True)
     tracker, call = torchchan.IMMTracker(), (stored["received"], stored["known"])

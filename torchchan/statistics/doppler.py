@@ -1,5 +1,8 @@
 """A Doppler spectrum for each path, where the paths arrive from a few narrow directions."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, ndimage
 from scipy.sparse import csgraph
@@ -73,37 +76,96 @@ def by_path(
     # Rays that neither their delays nor their Dopplers tell apart are one cluster.
     near = np.abs(rays.delay[:, None] - rays.delay) * np.ptp(tones) < 1.5
     near &= np.abs(centre[:, None] - centre) * time[-1] < 1
-    parts, least = [], 3 * noise / window.count
-    clusters, cluster = csgraph.connected_components(near, directed=False)
-    for inside in (cluster == number for number in range(clusters)):
-        members = Paths(*(part[inside] for part in rays))
-        shift = 2 * np.pi * np.average(centre[inside], weights=members.power)
-        line = np.tensordot(taper * np.exp(-1j * shift * time), window.cells, 1)
-        if np.isin(path[inside], path[~inside]).any():
-            members = _recentred(members, line * window.weight, tones[window.comb.columns])
-        root = path_root(members, profile.spread[path[inside]], tones)
-        own_modes = modes_of(root, weight, least, 0)
+    cluster = csgraph.connected_components(near, directed=False)[1]
+    clusters = [
+        _Cluster(
+            Paths(*(part[inside] for part in rays)),
+            profile.spread[path[inside]],
+            2 * np.pi * np.average(centre[inside], weights=rays.power[inside]),
+        )
+        for inside in (cluster == number for number in range(cluster.max() + 1))
+    ]
+    parts = []
+    for members, spread, shift in _followed(clusters, window, tones[window.comb.columns], noise):
+        own_modes = modes_of(path_root(members, spread, tones), weight, 3 * noise / window.count, 0)
         parts.append(own_modes._replace(shift=own_modes.shift + shift))
     bases, powers, residues, shifts = zip(*parts, strict=True)
     whole = Expansion(np.hstack(bases), np.hstack(powers), np.sum(residues, 0), np.hstack(shifts))
     return whole if 1 < len(whole.power) <= MOST_COMPONENTS else None
 
 
-def _recentred(rays: Paths, line: np.ndarray, tones: np.ndarray) -> Paths:
-    """Move a tight cluster to the delay of its own Doppler ``line`` ``[antennas, pilots]``.
+class _Cluster(NamedTuple):
+    """Rays, how uncertain their delays are ``[rays]``, and their Doppler in radians per symbol."""
 
-    The profile's fit cannot part two clusters that differ mainly in their Doppler.
+    rays: Paths
+    spread: np.ndarray
+    shift: float
+
+    @property
+    def delay(self) -> float:
+        return float(np.average(self.rays.delay, weights=self.rays.power))
+
+
+def _followed(
+    clusters: list[_Cluster], window: Window, tones: np.ndarray, noise: float
+) -> Iterator[_Cluster]:
+    """Each tight cluster as one ray, at the delay that its own Doppler line has lately had.
+
+    The profile's fit cannot part two clusters that differ mainly in their Doppler, and it takes a
+    path whose delay moves for several. The move between the window's halves goes into the spread.
     """
-    delay, resolution = np.average(rays.delay, weights=rays.power), 1 / max(np.ptp(tones), 1)
-    if np.average((rays.delay - delay) ** 2, weights=rays.power) > (0.2 * resolution) ** 2:
-        return rays
-    moves = np.linspace(-0.2, 0.2, 9) * resolution
-    match = (np.abs(line @ Paths(delay + moves, moves).ramps(tones).conj()) ** 2).sum(0)
-    best = int(match.argmax())
-    if not 0 < best < len(moves) - 1:
-        return rays
-    before, peak, after = match[best - 1 : best + 2]
-    move = moves[best] + (moves[1] - moves[0]) * 0.5 * (before - after) / (
-        before - 2 * peak + after
-    )
-    return Paths(rays.delay + move, rays.power)
+    time, resolution = window.time - window.time[0], 1 / max(np.ptp(tones), 1)
+    length = 0.6 * (time[-1] + 1)
+    places = np.stack([time, time[-1] - time])
+    halves = hann(places, length) * (places < length)
+    shifts = np.array([own.shift for own in clusters])
+    gain = np.sqrt(window.weight / noise)
+    for index, own in enumerate(clusters):
+        rays, power = own.rays, own.rays.power.sum()
+        width = (rays.delay - own.delay) ** 2 @ rays.power / power
+        if width > (0.2 * resolution) ** 2:
+            yield own
+            continue
+        tapers = halves * np.exp(-1j * own.shift * time) / np.linalg.norm(halves, axis=1)[:, None]
+        lines = np.tensordot(tapers, window.cells, 1) * gain
+        # Whatever else the line lets through is fitted beside it.
+        leak = np.abs(np.exp(1j * shifts[:, None] * time) @ tapers[1]) ** 2
+        others = [
+            path_root(
+                other.rays._replace(power=other.rays.power * share),
+                other.spread + 0.05 * resolution,
+                tones,
+            )
+            for other, share in zip(clusters, leak.clip(1e-3 * leak[index]), strict=True)
+            if other is not own and abs(other.shift - own.shift) * length < 8 * np.pi
+        ]
+        moves, variance = _delay_moves(lines, own.delay, others, tones, gain)
+        trust = 1 / (1 + variance / (0.2 * resolution) ** 2)
+        early, late = moves * trust
+        # By the next fit, a moving delay is about twice as far on.
+        doubt = min(4 * (late - early) ** 2 + 4 * variance[1] * trust[1], (0.3 * resolution) ** 2)
+        delay = own.delay + np.clip(late, -0.3 * resolution, 0.3 * resolution)
+        yield _Cluster(
+            Paths(np.array([delay]), np.array([power])), np.sqrt([doubt + width]), own.shift
+        )
+
+
+def _delay_moves(
+    lines: np.ndarray, delay: float, others: list[np.ndarray], tones: np.ndarray, gain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far a ray lies from ``delay`` in each line, and the variance of that; both ``[lines]``.
+
+    Args:
+        lines: ``[lines, antennas, pilots]``, times ``gain`` ``[pilots]``, which whitens the noise.
+        delay: Near the ray's.
+        others: Roots of the covariance of other rays, each ``[pilots, any]``.
+        tones: Of the pilots.
+        gain: See ``lines``.
+    """
+    own = path_root(Paths(np.array([delay]), np.ones(1)), np.ones(1), tones)
+    design = np.hstack([own, *others]) * gain[:, None]
+    prior = np.diag(np.arange(design.shape[1]) >= 2)
+    posterior = np.linalg.inv(design.conj().T @ design + prior + 1e-12 * np.eye(len(prior)))
+    level, slope = np.moveaxis(lines @ (design.conj() @ posterior[:2].T), -1, 0)
+    energy = (np.abs(level) ** 2).sum(1) + 1e-300
+    return (slope * level.conj()).real.sum(1) / energy, 0.5 * posterior[1, 1].real / energy

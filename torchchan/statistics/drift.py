@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from torchchan.statistics.ranks import median
 from torchchan.statistics.window import Window
 
 # A rate is changed when it is this many standard deviations off, or for this many nats.
@@ -20,8 +21,8 @@ def usual_rate(values: np.ndarray, time: np.ndarray, rate: float, period: float)
     moves = (np.diff(values) - rate * gaps + period / 2) % period - period / 2
     if len(moves) < 3 or not moves.any():
         return rate
-    distance = np.abs(moves - np.median(moves / gaps) * gaps)
-    calm = distance <= 5 * np.median(distance) + 1e-12 * period
+    distance = np.abs(moves - median(moves / gaps) * gaps)
+    calm = distance <= 5 * median(distance) + 1e-12 * period
     if calm.mean() < 0.6:
         return rate
     change = moves[calm].sum() / gaps[calm].sum()

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from torchchan.statistics.delays.groups import membership
-from torchchan.statistics.delays.paths import Paths
+from torchchan.statistics.delays.paths import MAX_PATHS, Paths
 from torchchan.statistics.delays.profile import Profile
 from torchchan.statistics.window import Comb
 
@@ -33,13 +34,22 @@ def path_root(paths: Paths, spread: np.ndarray, tones: np.ndarray) -> np.ndarray
     The result ``[tones, 2 paths]`` times its adjoint is the channel's covariance.
     """
     ramps = paths.ramps(tones) * np.sqrt(paths.power)
+    if not spread.any():
+        return ramps
     return np.concatenate([ramps, ramps * (-2j * np.pi * tones[:, None] * spread)], 1)
 
 
 def modes_of(root: np.ndarray, weight: np.ndarray, least: float, fewest: int) -> Expansion:
     """The eigenmodes of a ``path_root`` that have the ``least`` power, or else the ``fewest``."""
     seen = weight > 0
-    _, sizes, right = np.linalg.svd(root[seen] * np.sqrt(weight[seen, None]), full_matrices=False)
+    weighted = root[seen] * np.sqrt(weight[seen, None])
+    if root.shape[1] > max(0.7 * len(weighted), 2 * MAX_PATHS):
+        # A rich profile has about as many paths as pilots, and then this way is several times faster.
+        powers, left = linalg.eigh(weighted @ weighted.conj().T, driver="evd", check_finite=False)
+        sizes = np.sqrt(powers[::-1].clip(1e-300))
+        right = left[:, ::-1].conj().T @ weighted / sizes[:, None]
+    else:
+        _, sizes, right = np.linalg.svd(weighted, full_matrices=False)
     rank = max(fewest, int((sizes**2 > max(least, 1e-13 * sizes[0] ** 2)).sum()))
     kept = root @ right[:rank].conj().T
     residue = (np.abs(root - kept @ right[:rank]) ** 2).sum(1)
@@ -65,7 +75,7 @@ def eigenmodes(
         return modes_of(root, weight, least, 1)
 
     span, share = int(np.ptp(tones)), profile.diffuse_share
-    correlation = share * profile.diffuse.correlation(np.arange(span + 1) / comb.spacing)
+    correlation = share * profile.diffuse.correlation(span, comb.spacing)
     correlation = np.concatenate([correlation, correlation[:0:-1].conj()])
     cross = correlation[tones[:, None] - tones[seen]]
     if profile.diffuse.steps:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from torchchan.statistics.ranks import lower_quantile, median
 from torchchan.statistics.segments import levels
 
 # The nats that a change of level must earn, in time and in frequency.
@@ -13,67 +14,89 @@ _TIME_PRICE, _TONE_PRICE = 15.0, 8.0
 _MOST_SYMBOLS = 48
 
 
+class Residuals(NamedTuple):
+    """On the tones that ever have a pilot.
+
+    Attributes:
+        error: |pilot|² times the squared residual, ``[symbols, antennas, used]``.
+        weight: |pilot|², and 0 where there is none; same shape.
+        burst: Where the tracker took a pilot to be hit; same shape.
+        used: Their places among all tones, ``[used]``.
+        tones: The number of all tones.
+    """
+
+    error: np.ndarray
+    weight: np.ndarray
+    burst: np.ndarray
+    used: np.ndarray
+    tones: int
+
+
 class NoiseLevels(NamedTuple):
     """Attributes:
     level: ``[symbols, antennas]``.
     shape: Each tone's noise over the level, ``[tones]``.
-    cells: With the bursts, ``[symbols, antennas, tones]``.
+    precision: Each pilot's weight over its noise, bursts included, ``[symbols, antennas, tones]``.
+    partly_hit: The share of the pilots that lie in bursts on only a part of the band.
     """
 
     level: np.ndarray
     shape: np.ndarray
-    cells: np.ndarray
+    precision: np.ndarray
+    partly_hit: float
 
 
 def map_noise(
-    error: np.ndarray, present: np.ndarray, burst: np.ndarray, uneven: bool, coloured: bool
+    residuals: Residuals, uneven: bool, coloured: bool, given: float | None
 ) -> NoiseLevels:
     """Find the noise behind squared residuals.
 
     Args:
-        error: |pilot|² times the squared residual, ``[symbols, antennas, tones]``.
-        present: Where there is a pilot.
-        burst: Where the tracker took one to be hit.
+        residuals: Of the pilots.
         uneven: Whether the last map had a shape.
         coloured: Whether tones may differ.
+        given: The level, if it is known.
     """
-    used = np.flatnonzero(present.any((0, 1)))
-    shape, steady = np.ones(error.shape[-1]), np.zeros(error.shape[-1], bool)
+    error, weight, burst, used, tones = residuals
+    present, shape, steady = weight > 0, np.ones(len(used)), np.zeros(len(used), bool)
     mixed = len(used) >= 12 and (uneven or burst.sum() > 0.01 * present.sum())
     if mixed:
-        energy, count = _quiet_part(error[..., used], present[..., used])
+        energy, count = _quiet_part(error, present)
     else:
         calm = present & ~burst if (present & ~burst).any() else present
         energy, count = (error * calm).sum(-1), calm.sum(-1).astype(float)
     level = levels(energy.T.ravel(), count.T.ravel(), _TIME_PRICE).reshape(energy.T.shape).T
 
     if coloured and len(used) > 2:
-        ratio, there = error[..., used] / level[..., None], present[..., used]
+        ratio = error / level[..., None]
         # What nearly always hits a tone is that tone's noise, and no burst.
-        steady[used] = burst[..., used].sum((0, 1)) > 0.7 * there.sum((0, 1))
+        steady = burst.sum((0, 1)) > 0.7 * present.sum((0, 1))
         if mixed and len(error) >= 12:
-            burst = burst & ~steady
-            burst[..., used] |= _above_usual(ratio, there)
+            burst = (burst & ~steady) | _above_usual(ratio, present)
             steady[:] = False
-        counted = there & (~burst | steady)[..., used]
+        counted = present & (~burst | steady)
         energy, count = (ratio * counted).sum((0, 1)), counted.sum((0, 1))
         share = np.minimum(_MOST_SYMBOLS / np.maximum(count, 1), 1)
         found = levels(energy * share, count * share, _TONE_PRICE)
-        usual = np.quantile(found, 0.25, method="lower")
+        usual = lower_quantile(found, 0.25)
         # A few symbols' residuals are mostly the model's own errors.
-        alike = 0.35 if np.median(count) > 4 else 2.0
-        found = np.where(np.abs(np.log(found / usual)) < alike, 1, np.maximum(found / usual, 0.5))
-        # Between two pilots, the noisier one counts.
-        after = np.searchsorted(used, np.arange(len(shape))).clip(max=len(used) - 1)
-        before = (np.searchsorted(used, np.arange(len(shape)), "right") - 1).clip(0)
-        level, shape = level * usual, np.maximum(found[before], found[after])
+        alike = 0.35 if median(count) > 4 else 2.0
+        shape = np.where(np.abs(np.log(found / usual)) < alike, 1, np.maximum(found / usual, 0.5))
+        level = level * usual
 
-    cells = level[..., None] * shape
-    hit = burst & ~steady
+    excess, partly, hit = shape, 0.0, burst & ~steady
     if hit.any():
         size = (error * hit).sum(-1, keepdims=True) / hit.sum(-1, keepdims=True).clip(1)
-        cells = np.where(hit, np.maximum(cells, np.maximum(size, error / 4)), cells)
-    return NoiseLevels(level, shape, cells)
+        excess = np.maximum(shape, hit * np.maximum(size, error / 4) / level[..., None])
+        strong = (excess > 3 * shape).sum(-1)
+        partly = strong[strong < 0.9 * present.sum(-1)].sum() / present.sum()
+    level = level if given is None else np.full(level.shape, given)
+    precision = np.zeros((*level.shape, tones))
+    precision[..., used] = weight / (level[..., None] * excess)
+    # Between two pilots, the noisier one counts.
+    after = np.minimum(used.searchsorted(np.arange(tones)), len(used) - 1)
+    before = np.maximum(used.searchsorted(np.arange(tones), "right") - 1, 0)
+    return NoiseLevels(level, np.maximum(shape[before], shape[after]), precision, partly)
 
 
 def _local_mean(values: np.ndarray, present: np.ndarray, size: tuple[int, int, int]) -> np.ndarray:

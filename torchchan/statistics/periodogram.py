@@ -1,7 +1,9 @@
 """What the delay–Doppler spectrum of the pilots says about the noise and the Doppler centroid."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
+
+from torchchan.statistics.ranks import median
 
 
 def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) -> float:
@@ -15,7 +17,7 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
     symbols, antennas, _ = cells.shape
     along_time = hann(np.arange(symbols), symbols) if symbols > 4 else np.ones(symbols)
     # A rarely sent pilot is so noisy that it would be all that is measured.
-    across = hann(positions, positions.max() + 1) * (weight > 0.1 * np.median(weight))
+    across = hann(positions, positions.max() + 1) * (weight > 0.1 * median(weight))
     grid = np.zeros((symbols, antennas, positions.max() + 1), complex)
     grid[..., positions] = cells * (along_time[:, None, None] * across)
     spectrum = fft.fft2(grid, axes=(0, 2), overwrite_x=True).ravel()
@@ -65,16 +67,19 @@ def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
         return shift
     threshold = max(noise * (1 + 7 / np.sqrt(gains.shape[1])), 3e-3 * spectrum[peak])
     occupied = np.roll(spectrum > threshold, points // 2 - peak)
-    occupied = ndimage.binary_closing(occupied, np.ones(max(points // 16, 1))) | occupied
-    labels = ndimage.label(occupied)[0]
-    band = np.flatnonzero(labels == labels[points // 2]) - points // 2 + peak
+    # The band is the run around the peak, in which narrow gaps do not count.
+    places = np.flatnonzero(occupied)
+    run = np.cumsum(np.diff(places, prepend=places[0]) > max(points // 16, 1))
+    inside = places[run == run[places.searchsorted(points // 2)]]
+    band = np.arange(inside[0], inside[-1] + 1) - points // 2 + peak
     signal = np.maximum(spectrum - noise, 0)
     if len(band) > 0.8 * points or signal[band % points].sum() < 0.9 * signal.sum():
         return shift
     centre = 2 * np.pi * (band[0] + band[-1]) / 2 / points
     # The window alone smears a line over three bins, and a short stretch of fading is lopsided.
     doubt = 2 * np.pi * (0.1 * len(band) / points + 0.3 / rows)
-    if abs(wrap(centre - shift)) < doubt:
+    # A shift that is no nearer than 0 is given up.
+    if abs(wrap(centre - shift)) < min(doubt, max(abs(wrap(centre)), 3 * np.pi / points)):
         return shift
     return wrap(centre) if abs(wrap(centre)) > doubt else 0.0
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from torchchan.kernels.compiling import kernel, lane_function
+from torchchan.statistics.ranks import lower_quantile
 
 # The Viterbi search knows this many variances, from the lowest to the highest that it meets.
 LADDER = 16
@@ -78,7 +79,7 @@ def levels(energy: np.ndarray, count: np.ndarray, penalty: float) -> np.ndarray:
     means = energy[count > 0] / count[count > 0]
     variance = np.ones(len(energy))
     if len(means) and means.max() > 0:
-        lowest = 0.05 * float(np.quantile(means[means > 0], 0.1, method="lower"))
+        lowest = 0.05 * lower_quantile(means[means > 0], 0.1)
         work = np.empty((len(energy) + 1, LADDER))
         segment(energy, count, 0 * variance, lowest, 0.0, penalty, variance, work)
     return variance

@@ -28,19 +28,25 @@ class Known(NamedTuple):
     reach: float
 
 
+class Rivals(NamedTuple):
+    """Whether to try diffuse profiles, spurs on single tones, and a spectrum for each path."""
+
+    diffuse: bool
+    spurs: bool
+    path_doppler: bool
+
+
 class Statistics(NamedTuple):
     """Attributes:
     expansion: The eigenmodes.
     by_path: Its rival with a Doppler spectrum for each path, if there is one.
     noise: The noise variance at weight 1.
-    centroid: The centre of the Doppler spectrum, in radians per pilot symbol.
     known: Where the next fit starts.
     """
 
     expansion: Expansion
     by_path: Expansion | None
     noise: float
-    centroid: float
     known: Known
 
 
@@ -76,7 +82,8 @@ def _carries(comb: Comb, evidence: float, known: Known) -> bool:
     if known.reach <= 1.5 * reach:
         return True
     beyond = power[(delay < -0.5 * reach) | (delay > 0.95 * reach)].sum()
-    enough = len(comb.columns) >= max(2 * len(delay), 6) and evidence >= 2
+    enough = len(comb.columns) >= max((1.5 if evidence >= 4 else 2) * len(delay), 6)
+    enough &= evidence >= 2
     return enough and beyond <= 0.05 * power.sum()
 
 
@@ -86,10 +93,8 @@ def learn(
     tones: np.ndarray,
     weight: np.ndarray,
     known: Known,
-    centroid: float,
     given: Given,
-    diffuse: bool,
-    path_doppler: bool,
+    rivals: Rivals,
 ) -> Statistics:
     """Fit the statistics of one channel.
 
@@ -99,10 +104,8 @@ def learn(
         tones: Rising integer indices, counted from the middle of the band, ``[tones]``.
         weight: The pilots' weights that the eigenmodes are to be orthonormal under, ``[tones]``.
         known: From the last fit.
-        centroid: What has been taken off the pilots, in radians per pilot symbol.
         given: What the user knows, with the noise in the unit of the pilots' weights.
-        diffuse: Whether diffuse profiles compete with the paths.
-        path_doppler: Whether to look for a Doppler spectrum for each path.
+        rivals: What competes with the paths and their one Doppler spectrum.
     """
     comb, least = window.comb, LEAST_NOISE * window.power()
     noise = max(window.noise() if given.noise_variance is None else given.noise_variance, least)
@@ -114,8 +117,9 @@ def learn(
         if earlier is not None:
             floor = max(earlier.noise(), LEAST_NOISE * earlier.power())
             before = earlier, earlier.snapshots(floor)[0]
-        diffuse = diffuse and int(np.count_nonzero(weight)) <= _MOST_DIFFUSE_TONES
-        profile = fit_profile(window, snapshots, before, known.paths, given.delay_range, diffuse)
+        diffuse = rivals.diffuse and int(np.count_nonzero(weight)) <= _MOST_DIFFUSE_TONES
+        options = given.delay_range, diffuse, rivals.spurs
+        profile = fit_profile(window, snapshots, before, known.paths, *options)
         if given.noise_variance is None:
             noise = max(
                 lines if lines > noise else min(noise, snapshots.noise * profile.noise), least
@@ -128,7 +132,7 @@ def learn(
         else:
             expansion = eigenmodes(profile, tones, comb, weight, 0.8 * faint)
         expansion = expansion._replace(residue=expansion.residue + 3 * faint)
-        if path_doppler and given.doppler is None and profile.diffuse_share < 0.5:
+        if rivals.path_doppler and given.doppler is None and profile.diffuse_share < 0.5:
             rival = by_path(window, profile, tones, weight, noise)
             rival = rival and rival._replace(residue=rival.residue + 3 * faint)
     else:
@@ -139,15 +143,28 @@ def learn(
         profile = Profile(paths, 0 * equal, paths, 0 * equal)
         expansion = eigenmodes(profile, tones, comb, weight, 1e-5 * noise / window.weight.sum())
 
-    if window.symbols >= 16 and given.doppler is None:
-        strong = expansion.basis[comb.columns][:, expansion.power >= 0.01 * expansion.power[0]]
-        strong = strong / np.sqrt(window.weight @ np.abs(strong) ** 2)
-        gains = (window.cells @ (strong.conj() * window.weight[:, None])).reshape(
-            len(window.time), -1
-        )
-        turn = np.exp(1j * centroid * np.arange(len(gains)))[:, None]
-        centroid = spectrum_centre(gains * turn, noise, centroid)
-    return Statistics(expansion, rival, noise, centroid, known)
+    return Statistics(expansion, rival, noise, known)
+
+
+def doppler_centroid(
+    window: Window, basis: np.ndarray, power: np.ndarray, noise: float, centroid: float
+) -> float:
+    """The centre of the Doppler spectrum, in radians per pilot symbol.
+
+    Args:
+        window: The pilots.
+        basis: The eigenmodes, ``[tones, rank]``.
+        power: Theirs, ``[rank]``.
+        noise: The window's noise variance at weight 1.
+        centroid: What has been taken off the pilots. It stands unless they show another.
+    """
+    if window.symbols < 16:
+        return centroid
+    strong = basis[window.comb.columns][:, power >= 0.01 * power.max()]
+    strong = strong / np.sqrt(window.weight @ np.abs(strong) ** 2 + 1e-300)
+    gains = (window.cells @ (strong.conj() * window.weight[:, None])).reshape(len(window.time), -1)
+    turn = np.exp(1j * centroid * np.arange(len(gains)))[:, None]
+    return spectrum_centre(gains * turn, noise, centroid)
 
 
 def _flat(paths: Paths, tones: np.ndarray, weight: np.ndarray) -> Expansion:

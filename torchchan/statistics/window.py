@@ -7,6 +7,7 @@ from scipy import fft
 
 from torchchan.statistics.delays.aliases import near_period, widest_comb
 from torchchan.statistics.periodogram import delay_floor, noise_floor
+from torchchan.statistics.ranks import median
 
 MAX_SNAPSHOTS = 32
 
@@ -78,15 +79,15 @@ class Window:
 
     def __init__(self, pilots: PilotRows, comb: Comb) -> None:
         self.comb, self.time = comb, pilots.time
-        weight = pilots.weight[..., comb.columns]
+        weight = pilots.weight.take(comb.columns, -1)
         self.weight = weight.mean((0, 1))
         self.weight = np.maximum(self.weight, 1e-12 * self.weight.max())
         # Each antenna is scaled to the same noise, which leaves the mean power as it is.
         antenna = np.maximum((weight / self.weight).mean((0, 2)), 1e-30)[:, None]
         self._share = weight / (self.weight * antenna)
         self.fixed = bool((self._share > 0).all())
-        self._value = pilots.value[..., comb.columns] * np.sqrt(antenna)
-        self._estimate = pilots.estimate[..., comb.columns] * np.sqrt(antenna)
+        self._value = pilots.value.take(comb.columns, -1) * np.sqrt(antenna)
+        self._estimate = pilots.estimate.take(comb.columns, -1) * np.sqrt(antenna)
         self.cells = self._fill(self._estimate)
         self.count = weight[..., 0].size
 
@@ -105,7 +106,7 @@ class Window:
     def noise(self) -> float:
         """The noise variance at weight 1, from the empty part of the delay–Doppler spectrum."""
         # Noisy tones lean on the estimate, since a notch would smear the signal over all delays.
-        trust = np.minimum(self.weight / (0.5 * np.median(self.weight)), 1)
+        trust = np.minimum(self.weight / (0.5 * median(self.weight)), 1)
         cells = self._estimate + trust * (self.cells - self._estimate)
         return noise_floor(cells, self.comb.positions, self.weight / trust**2)
 
@@ -136,10 +137,11 @@ class Window:
         floor = noise if self.fixed else 1.5 * noise
         holds_signal = (level > noise * margin) | (level == level.max())
         fast = np.arange(band) >= band // 4
-        if pilots >= 8 and band >= 8 and (level[fast] > 1.5 * floor * margin).any():
+        if pilots >= 12 and band >= 8 and (level[fast] > 1.5 * floor * margin).any():
             # Power that is white over delay, as the channel's strongest bin is not, is noise.
             white = delay_floor(bins, positions).mean(-1) > max(0.35, 1.6 - 0.6 * margin) * level
-            if not white[level.argmax()] and (white & fast).sum() >= 0.5 * fast.sum():
+            most = (white & fast).sum() >= 0.5 * fast.sum()
+            if most and not white[level.argmax()] and _full_rank(bins[white].reshape(-1, pilots)):
                 noise = max(noise, float(level[white & fast].mean()))
                 floor = max(floor, float(np.quantile(level[white & fast], 0.97)))
                 holds_signal = (level > floor * margin) | (holds_signal & ~white)
@@ -148,3 +150,11 @@ class Window:
         best = np.argsort(-power)[:MAX_SNAPSHOTS]
         dilution = len(best) / self.count * power.sum() / power[best].sum()
         return Snapshots(bins[best].T, floor, dilution), noise
+
+
+def _full_rank(rows: np.ndarray) -> bool:
+    """Whether ``[rows, pilots]`` may be noise. Paths can be white over delay too, but are few."""
+    if len(rows) < 2 * rows.shape[1]:
+        return True
+    powers = np.linalg.eigvalsh(rows.conj().T @ rows)
+    return bool(powers[len(powers) // 4] > 0.02 * powers.mean())

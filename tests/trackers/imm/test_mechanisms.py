@@ -64,6 +64,7 @@ CASES = {
         4,
     ),
     "walk": (lambda: (frame_of(ofdm.PhaseNoise(1.0), tones=192), LATE), -39, 0.7),
+    "phase_error": (lambda: (frame_of(ofdm.PhaseNoise(3.0), snr=35), LATE), -47, 1),
     "drift": (lambda: (frame_of(ofdm.ClockOffset(300)), LATE), -39, 1),
     "dropouts": (lambda: (frame_of(ofdm.Dropouts(0.03, 2)), LATE), -35, 10),
     "bursts": (bursts, -33, 3),

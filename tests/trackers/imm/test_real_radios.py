@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from tests.trackers.imm.random_links import random_link
-from torchchan import IMMTracker, ofdm
-from torchchan.ofdm import Pilots
+from torchchan import IMMTracker, channels, ofdm
+from torchchan.ofdm import Link, Pilots
 from torchchan.trackers import LSTracker
 
 LATE = slice(100, None)
@@ -71,6 +71,74 @@ def test_four_pilots_do_not_overwrite_a_preamble(simulate, error_db, ppm, target
     assert error_db(out[..., frame.used], frame.channel[..., frame.used], slice(2, None)) < target
 
 
+def test_a_faded_first_path_is_not_taken_for_a_late_one(error_db):
+    channel = channels.FadingChannel(0.001, [0.3, 7.6, 19.2], [0.5, 0.3, 0.2])
+    frame = Link(96, 24, Pilots(2), snr=30)(channel, 6, 336, torch.Generator().manual_seed(1))
+    out = IMMTracker()(frame.received[1], frame.known)
+    assert error_db(out.channel, frame.channel[1], LATE) < -48
+    assert decibels(out.variance[LATE]) < -48
+
+
+def test_a_slow_channel_keeps_room_for_paths_that_have_not_moved_yet(error_db):
+    geometry = {"carrier_frequency": 3.5e9, "subcarrier_spacing": 30e3, "subcarriers": 72}
+    channel = channels.tdl_channel("C", 300e-9, speed=3.0, prefix=7, **geometry)
+    link = Link(72, 7, Pilots(1, period=14, symbols=(2, 11)), snr=20)
+    frame = link(channel, 8, 336, torch.Generator().manual_seed(11))
+    out, late = IMMTracker()(frame.received, frame.known), slice(230, None)
+    error = error_db(out.channel, frame.channel, late)
+    assert error < -33.4
+    assert decibels(out.variance[:, late]) > error - 1.5
+
+
+def test_it_follows_paths_whose_delays_move_and_knows_its_error(error_db):
+    link = Link(512, 36, Pilots(4), guard=(112, 112), snr=28)
+    train = channels.HighSpeedTrainChannel(30e3, 512, 36)
+    frame = link(train, 1, 450, torch.Generator().manual_seed(4))
+    out = IMMTracker()(frame.received[..., frame.used], frame.known[..., frame.used])
+    error = error_db(out.channel, frame.channel[..., frame.used], slice(300, None))
+    assert error < -48
+    assert abs(decibels(out.variance[:, 300:]) - error) < 3
+
+
+def test_interference_that_first_passes_for_paths_is_found_later(simulate, error_db):
+    neighbour = ofdm.Interference(15, "noise", (-72, -25))
+    frame = simulate(8, 200, 0.005, subcarriers=144, snr=10, impairments=[neighbour])
+    out = IMMTracker()(frame.received, frame.known)
+    over = out.cell_noise[:, -1, :40].mean(-1) / out.cell_noise[:, -1, 60:].mean(-1)
+    assert over.min() > 15
+
+
+def test_a_signal_that_has_come_back_before_is_held_through_two_dropouts(simulate, error_db):
+    frame = simulate(3, 280, 0.001, pilots=Pilots(2, period=7), snr=20)
+    noise = frame.received - frame.channel * frame.sent
+    gone = torch.isin(torch.arange(280), torch.tensor([70, 140, 147]))[:, None]
+    out = IMMTracker()(torch.where(gone, noise, frame.received), frame.known)
+    assert error_db(out.channel, frame.channel, slice(140, 160)) < -20
+
+
+@pytest.mark.parametrize("snr", [10, 35])
+def test_smoothing_still_gains_under_phase_noise(simulate, error_db, snr):
+    frame = simulate(3, 250, 0.005, snr=snr, impairments=[ofdm.PhaseNoise(2.0)])
+    causal, smoothed = (IMMTracker(smooth=s)(frame.received, frame.known) for s in (False, True))
+    error = error_db(smoothed.channel, frame.channel, LATE)
+    assert error < error_db(causal.channel, frame.channel, LATE) - 2
+    assert abs(decibels(smoothed.variance[:, LATE]) - error) < 2
+
+
+def test_under_phase_noise_chunks_and_gradients_change_nothing(simulate):
+    frame = simulate(1, 60, 0.005, snr=30, impairments=[ofdm.PhaseNoise(3.0)])
+    tracker, state, parts = IMMTracker(), None, []
+    whole = tracker(frame.received, frame.known).channel
+    received = frame.received.clone().requires_grad_()
+    for cells in zip(received.split(23, -2), frame.known.split(23, -2), strict=True):
+        out = tracker(*cells, state)
+        state, parts = out.state, [*parts, out.channel]
+    assert state["items"][0]["belief"]["phase_memory"] > 0
+    torch.testing.assert_close(torch.cat(parts, -2), whole, rtol=1e-4, atol=1e-4)
+    parts[-1].abs().sum().backward()
+    assert 0 < received.grad.abs().max() < 10
+
+
 def test_a_precoders_groups_are_tracked_apart(simulate, error_db):
     frame = simulate(4, 120, 0.003, subcarriers=144, pilots=Pilots(2), snr=25)
     turns = torch.tensor([1, -1, 1j, 1, -1j, 1j]).repeat_interleave(24)
@@ -108,3 +176,19 @@ def test_cells_that_data_leaves_out_are_never_decided(simulate):
     ]
     torch.testing.assert_close(*results, rtol=0, atol=0)
     assert not torch.equal(results[0], IMMTracker()(frame.received, frame.known).channel)
+
+
+def test_with_align_a_tone_that_stays_out_of_line_is_channel(simulate, error_db):
+    """As a card's filter leaves the outermost tones of a Wi-Fi log."""
+    frame = simulate(3, 40, 0.002, subcarriers=32, pilots=Pilots(1), snr=30)
+    draws = torch.rand(3, 40, 1, generator=torch.Generator().manual_seed(0))
+    edges = torch.ones(32).index_fill(0, torch.tensor([0, 31]), 0.6)
+    truth = frame.channel * edges * torch.exp(2j * math.pi * draws)
+    received = frame.received / frame.known - frame.channel + truth
+    assert error_db(IMMTracker(align=True)(received, torch.ones(1)).channel, truth) < -31
+
+
+def test_few_pilots_do_not_take_fast_paths_for_noise(simulate):
+    frame = simulate(4, 130, 0.15, subcarriers=96, pilots=Pilots(12), snr=20)
+    noise = IMMTracker()(frame.received, frame.known).noise_variance[:, 32:]
+    assert noise.max() < 3 * frame.noise_variance

@@ -11,6 +11,9 @@ from torchchan.statistics.delays.paths import Paths
 Range = tuple[float, float]
 """The earliest and the latest delay that the user allows."""
 
+# Paths with less than this share of the power are all alike weak, so that a ghost decides nothing.
+_WEAK = 1e-3
+
 
 def widest_comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]:
     """The columns on the widest comb that holds nearly all pilots, and its spacing.
@@ -19,10 +22,11 @@ def widest_comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]
     """
     used = np.flatnonzero(weight > 0)
     widest = int(np.diff(tones[used]).max(initial=1))
-    for spacing in range(min(2 * widest, int(np.ptp(tones[used]))), 1, -1):
-        held = np.bincount(tones[used] % spacing, weight[used])
-        if held.max() > 0.85 * held.sum():
-            return used[tones[used] % spacing == held.argmax()], spacing
+    tones, weight, most = tones[used], weight[used], 0.85 * weight.sum()
+    for spacing in range(min(2 * widest, int(tones[-1] - tones[0])), 1, -1):
+        held = np.bincount(tones % spacing, weight)
+        if held.max() > most:
+            return used[tones % spacing == held.argmax()], spacing
     return used, 1
 
 
@@ -76,13 +80,15 @@ def unwrap(paths: Paths, resolution: float, allowed: Range | None) -> tuple[np.n
     start = np.where(share >= 0.1 * share.max(), delay, np.inf).min(1)
     late, amplitude = delay - start[:, None], np.sqrt(share) / np.sqrt(share).sum()
     price = start_price(start, allowed) + 40 * np.maximum(late, -2 * late) @ amplitude
-    early = (late < -max(2 * resolution, 0.07)) @ share
-    price += 8 * (early > 0) + 3 * np.log1p(early / share.min())
+    # One where the receiver aims is no surprise, since the path that it found may have faded.
+    margin, weakest = max(2 * resolution, 0.07), max(share.min(), _WEAK)
+    early = ((late < -margin) & (np.abs(delay - origin) > margin)) @ share
+    price += 8 * (early > 0) + 3 * np.log1p(early / weakest)
     price += range_price(delay, allowed) @ amplitude
     # Where every cut goes through a cluster, the one between the weakest paths does least harm.
-    cut = np.minimum(np.tile(share, 2), share[excess.argmax(1)]) / share.min()
+    cut = np.minimum(np.tile(share, 2), share[excess.argmax(1)]) / weakest
     close = excess.max(1) > 1 - np.clip(0.07, 1.5 * resolution, 4 * resolution)
-    price += close * (12 + 4 * np.log(cut))
+    price += close * (12 + 4 * np.log(cut.clip(1)))
     price += (4 if allowed else 12) * (delay - origin > 0.93).sum(1)
     # A profile that is far from 0 either way is not settled by its weak paths, which may be ghosts.
     best = int(price.argmin())

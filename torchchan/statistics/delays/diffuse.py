@@ -5,6 +5,7 @@ compete with flat, exponential and Lorentzian profiles of every width and positi
 is the posterior mean of the covariance, which keeps the doubt among them and among their aliases.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ _EXPONENTIAL = np.array([0.005, 0.01, 0.02, 0.035, 0.06, 0.1, 0.16, 0.25])
 _LORENTZIAN = np.array([0.001, 0.003, 0.008, 0.02, 0.05])
 _EXTENT = np.concatenate([_FLAT, 2 * _EXPONENTIAL, 0 * _LORENTZIAN])
 _PRICE = np.concatenate([0 * _FLAT, 0 * _EXPONENTIAL - 1, 0 * _LORENTZIAN + 3])
+# The shapes are weighed at the nearest power of this SNR, so that channels share the inverses.
+_SNR_RATIO = 1.6
 
 
 class Diffuse(NamedTuple):
@@ -43,23 +46,34 @@ class Diffuse(NamedTuple):
     noise: float
     steps: tuple[int, ...]
 
-    def correlation(self, lags: np.ndarray) -> np.ndarray:
-        """E h(k + lag) conj h(k) for ``lags`` ``[lags]`` in positions."""
+    def correlation(self, span: int, spacing: int) -> np.ndarray:
+        """E h(k + lag) conj h(k) at lags of 0 to ``span`` tones; a position is ``spacing``."""
         likely = self.probability.sum(0) > 1e-9
-        turns = np.exp(-2j * np.pi * self.start[likely, None] * lags)
-        shapes = _correlations(lags * self.period)
+        steps = np.exp(-2j * np.pi * self.start[likely] / spacing)
+        turns = np.vander(steps, span + 1, increasing=True)
+        shapes = _correlations(span, self.period / spacing)
         return self.power * ((self.probability[:, likely] @ turns) * shapes).sum(0)
 
 
-def _correlations(lags: np.ndarray) -> np.ndarray:
-    """Of each shape from delay 0 on, ``[shapes, lags]``."""
+@lru_cache(8)
+def _correlations(span: int, step: float) -> np.ndarray:
+    """Of each shape from delay 0 on, at 0 to ``span`` steps, ``[shapes, lags]``."""
+    lags = step * np.arange(span + 1)
     flat, decay, width = (w[:, None] * lags for w in (_FLAT, _EXPONENTIAL, _LORENTZIAN))
     shapes = np.sinc(flat) * np.exp(-1j * np.pi * flat), 1 / (1 + 2j * np.pi * decay)
     return np.concatenate([*shapes, np.exp(-2 * np.pi * np.abs(width))])
 
 
+class _Pattern(NamedTuple):
+    """The pilots' positions, the unit of the shapes' widths, and the starts of the groups."""
+
+    positions: tuple[int, ...]
+    period: float
+    steps: tuple[int, ...]
+
+
 class _Family(NamedTuple):
-    """The shapes' eigendecompositions, and a matrix's entries in order of their lag."""
+    """The shapes' eigendecompositions, and a lower triangle's entries in order of their lag."""
 
     values: np.ndarray
     vectors: np.ndarray
@@ -69,14 +83,37 @@ class _Family(NamedTuple):
 
 
 @lru_cache(6)
-def _family(positions: tuple[int, ...], period: float, steps: tuple[int, ...]) -> _Family:
-    lag = np.subtract.outer(positions, positions).ravel()
-    matrices = _correlations(lag * period).reshape(-1, len(positions), len(positions))
+def _family(pattern: _Pattern) -> _Family:
+    positions, period, steps = pattern
+    lag = np.subtract.outer(positions, positions)
     group = np.searchsorted(steps, np.arange(len(positions)), "right")
+    # Only the lower triangle is read.
+    matrices = _correlations(positions[-1], period)[:, np.abs(lag)]
     values, vectors = np.linalg.eigh(matrices * (group[:, None] == group))
-    order = np.argsort(lag, kind="stable")
-    lags, edges = np.unique(lag[order], return_index=True)
+    order = np.argsort(lag.ravel(), kind="stable")[(lag < 0).sum() :]
+    lags, edges = np.unique(lag.ravel()[order], return_index=True)
     return _Family(values.clip(0), vectors, order, edges, lags)
+
+
+@lru_cache(24)
+def _inverses(pattern: _Pattern, snr_step: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the shapes' covariances in unit noise: the family's entries, and the log-determinants."""
+    family = _family(pattern)
+    variances = _SNR_RATIO**snr_step * family.values + 1
+    inverse = (family.vectors / variances[:, None]) @ family.vectors.conj().swapaxes(1, 2)
+    entries = inverse.reshape(len(inverse), -1).take(family.order, 1)
+    return entries, np.log(variances).sum(1, keepdims=True)
+
+
+@lru_cache(8)
+def _starts(points: int, period: float, allowed: Range | None) -> tuple[np.ndarray, np.ndarray]:
+    """Where on a grid of ``points`` a shape may start, and the log prior ``[shapes, starts]``."""
+    origin, reach = allowed[0] if allowed else 0.0, points * period
+    places = np.arange(round((origin - 0.7) * reach), round((origin + 1) * reach))
+    start = places / reach
+    price = start_price(start, allowed) + _PRICE[:, None]
+    price += range_price(start, allowed) + range_price(start + _EXTENT[:, None], allowed)
+    return places, -price - np.logaddexp.reduce(-price, None)
 
 
 def fit_diffuse(
@@ -94,27 +131,19 @@ def fit_diffuse(
     Returns:
         The posterior, and the log-likelihood of the snapshots under the whole family.
     """
-    family, count = _family(tuple(comb.positions.tolist()), comb.period, steps), snapshots.shape[1]
-    sample = snapshots.conj() @ snapshots.T
-    power = max(sample.trace().real / snapshots.size - noise, 0.1 * noise / len(snapshots))
-    variances = power * family.values + noise
-    inverse = (family.vectors / variances[:, None]) @ family.vectors.conj().swapaxes(1, 2)
-    terms = (inverse * sample).reshape(len(inverse), -1)[:, family.order]
-    points = fft.next_fast_len(6 * (int(comb.positions.max()) + 1))
-    by_lag = np.zeros((len(inverse), points), complex)
-    by_lag[:, family.lags] = np.add.reduceat(terms, family.edges, 1)
-    likelihood = -fft.fft(by_lag).real - count * np.log(variances).sum(1, keepdims=True)
+    pattern = _Pattern(tuple(comb.positions.tolist()), comb.period, steps)
+    family, sample = _family(pattern), snapshots.conj() @ snapshots.T / noise
+    snr = max(sample.trace().real / snapshots.size - 1, 0.1 / len(snapshots))
+    inverses, log_determinant = _inverses(pattern, round(math.log(snr, _SNR_RATIO)))
+    points = fft.next_fast_len(6 * (pattern.positions[-1] + 1))
+    by_lag = np.zeros((len(inverses), points // 2 + 1), complex)
+    by_lag[:, family.lags] = np.add.reduceat(inverses * sample.take(family.order), family.edges, 1)
+    likelihood = -fft.hfft(by_lag, points) - snapshots.shape[1] * log_determinant
 
-    origin = allowed[0] if allowed else 0.0
-    reach = points * comb.period
-    places = np.arange(round((origin - 0.7) * reach), round((origin + 1) * reach))
-    start = places / reach
-    price = start_price(start, allowed) + _PRICE[:, None]
-    price += range_price(start, allowed) + range_price(start + _EXTENT[:, None], allowed)
-    log_prior = -price - np.logaddexp.reduce(-price, None)
-    joint = likelihood[:, places % points] + log_prior
-    probability = np.exp(joint - joint.max())
-    evidence = joint.max() + np.log(probability.sum())
-    return Diffuse(
-        probability / probability.sum(), places / points, comb.period, power, noise, steps
-    ), evidence
+    places, log_prior = _starts(points, comb.period, allowed)
+    joint = likelihood.take(places, 1, mode="wrap") + log_prior
+    peak = joint.max()
+    probability = np.exp(np.maximum(joint - peak, -100))
+    total = probability.sum()
+    shape = Diffuse(probability / total, places / points, comb.period, snr * noise, noise, steps)
+    return shape, peak + math.log(total) - snapshots.size * math.log(noise)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchchan.statistics.ranks import median
+
 # A step is this many times the usual difference between neighbouring pilots, in power.
 _STEP = 12.0
 _FEWEST_PILOTS = 3
@@ -13,11 +15,11 @@ def find_steps(snapshots: np.ndarray, positions: np.ndarray) -> tuple[int, ...]:
     if len(gaps) < 3 * _FEWEST_PILOTS:
         return ()
     products = (snapshots[1:] * snapshots[:-1].conj()).sum(1)
-    turn = np.median(np.angle(products[gaps == gaps.min()])) / gaps.min()
+    turn = median(np.angle(products[gaps == gaps.min()])) / gaps.min()
     change = snapshots[1:] - snapshots[:-1] * np.exp(1j * turn * gaps)[:, None]
     size = (np.abs(change) ** 2).sum(1)
     for gap in np.unique(gaps):
-        size[gaps == gap] /= np.median(size[gaps == gap]) + 1e-300
+        size[gaps == gap] /= median(size[gaps == gap]) + 1e-300
     # Both sides of a step are calm, unlike those of a wrong tone or a notch.
     beside = np.maximum(np.append(size[1:], np.inf), np.append(np.inf, size[:-1]))
     steps = np.flatnonzero((size > _STEP) & (size > 4 * beside)) + 1

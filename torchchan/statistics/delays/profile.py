@@ -12,13 +12,17 @@ from torchchan.statistics.delays.groups import find_steps
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS, Paths
 from torchchan.statistics.delays.search import PathFit, fit_paths
 from torchchan.statistics.periodogram import delay_floor
+from torchchan.statistics.ranks import median
 from torchchan.statistics.segments import LADDER, segment
 from torchchan.statistics.window import Comb, Snapshots, Window
 
 # What a path costs beside the diffuse shapes, in nats, on top of the precision of its delay.
 _PATH_PRICE = 2.0
 _STEP_PRICE = 6.0
-_FEW_CELLS = 32
+# A slow channel gives few snapshots however long it is watched, and paths fitted to them miss
+# whatever has not moved yet. So their lead over the diffuse shapes is divided by up to this.
+_MOST_TEMPER = 10.0
+_FEW_SNAPSHOTS, _FEW_CELLS = 8, 32
 # Among more pilots than this, one wrong tone hardly shows at any delay.
 _MOST_MENDED = 128
 
@@ -52,6 +56,7 @@ def fit_profile(
     last: Paths,
     delay_range: Range | None,
     diffuse: bool,
+    spurs: bool,
 ) -> Profile:
     """Fit the profile of a window's ``snapshots``, starting from the ``last`` paths.
 
@@ -62,6 +67,7 @@ def fit_profile(
         last: In cycles per tone.
         delay_range: The user's, in cycles per tone.
         diffuse: Whether diffuse profiles compete.
+        spurs: Whether a tone that is out of line in the snapshots may be interference.
     """
     comb, values, gain = window.comb, snapshots.values, np.sqrt(window.weight)
     if earlier is not None:
@@ -73,7 +79,7 @@ def fit_profile(
     origin = allowed[0] if allowed else 0.0
     steps = find_steps(values / gain[:, None], comb.positions)
     fit = fit_paths(values, comb.positions, gain, snapshots.noise, start, comb.period, origin)
-    if not steps:
+    if spurs and not steps:
         fit, values = _without_spurs(values, comb, gain, snapshots.noise, fit, origin)
     paths, variance, noise = fit
     if not len(paths.delay):
@@ -85,10 +91,11 @@ def fit_profile(
     spread = np.sqrt(2 * variance).clip(max=0.3 * resolution) / comb.spacing
 
     shape, share, pilots = None, 0.0, len(gain)
-    doubtful = window.count < 16 or len(paths.delay) > pilots / 4
+    doubtful = values.shape[1] < _FEW_SNAPSHOTS or len(paths.delay) > pilots / 4
     if diffuse and (doubtful or steps) and 1 < pilots <= MOST_PILOTS:
         sparse = PathFit(paths, variance, noise)
-        shape, share = _weigh_diffuse(values, comb, gain, sparse, snapshots.noise, allowed, steps)
+        given = snapshots.noise, allowed, steps, min(1 + window.count / 4, _MOST_TEMPER)
+        shape, share = _weigh_diffuse(values, comb, gain, sparse, *given)
         whole = (np.abs(snapshots.values) ** 2).mean() / (np.abs(values) ** 2).mean()
         shape = shape._replace(power=shape.power * snapshots.dilution * (whole if earlier else 1))
         noise = noise ** (1 - share) * shape.noise**share
@@ -108,7 +115,7 @@ def fit_profile(
         (power * shares / shares.sum(0))[wrap, path],
     )
     paths = Paths(delays[0] / comb.spacing, power)
-    shape = shape if share > 1e-6 else None
+    shape = shape if share > 1e-4 else None
     return Profile(paths, spread, aliases, spread[path], shape, share, noise / snapshots.noise)
 
 
@@ -154,7 +161,7 @@ def _mend(
         if energy.max() > 4 * counts[0]:
             # The noise may be an upper bound, and the tones in line show how far it is too high.
             floor = np.maximum(1 / kept - before, 0)
-            scale = max(float(np.median(energy / (floor + 1))) / counts[0] / 0.7, 1e-3)
+            scale = max(median(energy / (floor + 1)) / counts[0] / 0.7, 1e-3)
             segment(energy / min(scale, 1), counts, floor, 1.0, 6.0, 6.0, excess, path)
         if np.allclose(excess, before, rtol=0.5):
             break
@@ -182,20 +189,19 @@ def _weigh_diffuse(
     most_noise: float,
     allowed: Range | None,
     steps: tuple[int, ...],
+    temper: float,
 ) -> tuple[Diffuse, float]:
     """The diffuse posterior, and its probability beside the ``sparse`` fit."""
     paths, variance, noise = sparse
     covariance, count = paths.covariance(comb.positions, gain), values.shape[1]
     # The shapes are decomposed for equal weights, so the paths fill in on the noisier tones.
-    usual = float(np.median(gain))
-    fitted = covariance @ linalg.solve(
-        covariance + noise * np.eye(len(gain)), values, assume_a="pos"
-    )
-    values = (
-        fitted * usual / gain[:, None] + (values - fitted) * np.minimum(usual / gain, 1)[:, None]
-    )
-    covariance = paths.covariance(comb.positions, 0 * gain + usual) + noise * np.eye(len(gain))
-    factor = np.linalg.cholesky(covariance)
+    usual = median(gain)
+    scale, white_noise = usual / gain[:, None], noise * np.eye(len(gain))
+    if np.abs(scale - 1).max() > 1e-5:
+        fitted = covariance @ np.linalg.solve(covariance + white_noise, values)
+        values = fitted * scale + (values - fitted) * np.minimum(scale, 1)
+        covariance = covariance * scale * scale.T
+    factor = np.linalg.cholesky(covariance + white_noise)
     white = linalg.solve_triangular(factor, values, lower=True, check_finite=False)
     evidence = -np.vdot(white, white).real - 2 * count * np.log(factor.diagonal().real).sum()
     precision = 1 / (2 * np.pi * variance[variance > 0] * (comb.positions.max() + 1) ** 2)
@@ -213,5 +219,6 @@ def _weigh_diffuse(
     # Nearly as many paths as pilots can fit any snapshots, and say nothing about other tones.
     saturated = len(gain) >= 12 and len(paths.delay) > 0.75 * len(gain)
     saturated &= comb.spacing > 1 or comb.period < 1
-    share = 1.0 if saturated else 1 / (1 + math.exp(min(evidence - rival, 50)))
+    lead = min(evidence - rival, (evidence - rival) / temper)
+    share = 1.0 if saturated else 1 / (1 + math.exp(min(lead, 50)))
     return shape._replace(power=shape.power / usual**2), share

@@ -4,12 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.statistics.delays.paths import MAX_PATHS
+from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.drift import rates_left, usual_rate
 from torchchan.statistics.given import LEAST_NOISE, Given
-from torchchan.statistics.noise import NoiseLevels, map_noise
+from torchchan.statistics.noise import NoiseLevels, Residuals, map_noise
 from torchchan.statistics.periodogram import wrap
-from torchchan.statistics.statistics import Known, choose, learn
+from torchchan.statistics.ranks import median
+from torchchan.statistics.statistics import (
+    Known,
+    Rivals,
+    Statistics,
+    choose,
+    doppler_centroid,
+    learn,
+)
 from torchchan.statistics.window import Comb, PilotRows, Window
 from torchchan.trackers.imm.history import WINDOW, History, Schedule
 from torchchan.trackers.imm.model import build
@@ -67,7 +75,7 @@ def fit(
     given: Given,
 ) -> Refit | None:
     """Fit the latest symbols of ``history``, or return None if they have nothing to teach."""
-    on, tones, old = settings.on, settings.tones.astype(np.int64), state.model
+    on, old = settings.on, state.model
     # Offsets and gains can trade any factor, so one that has run away is moved to the gains.
     gain = history.offsets[-1, :, GAIN].mean()
     runaway = abs(gain) > _RUNAWAY and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
@@ -79,88 +87,126 @@ def fit(
         rows, weight = rows.rows(taught), weight[taught]
     if not len(weight):
         return None
-    noise = _noise(rows, weight, old, settings, given)
-    rates, gap, change = _usual_rates(state, rows, settings), history.gap(), np.zeros(3)
-    pilots = _aligned(rows, weight / noise.cells, settings.tones)
-    chosen, found = choose(pilots, tones, known), None
+
+    noise, rates = _noise(rows, weight, old, settings, given), _usual_rates(state, rows, settings)
+    by_path = on.path_doppler and (old.by_path or not schedule.rival_rest)
+    # Where each symbol has a phase of its own, only the channel stays once that is taken off.
+    rivals = Rivals(on.diffuse, not settings.align, by_path)
+    evidence = _Evidence(rows, weight, noise, schedule.onset)
+    found, nominal, change = _learn(evidence, known, rates, old, rivals, settings, given)
+    if found is None:
+        models, scale = [old._replace(noise_shape=noise.shape)], 1.0
+    else:
+        rest, scale = (nominal, found.noise, noise.shape, history.gap(), given.doppler), found.noise
+        models, known = [build(found.expansion, *rest)], found.known
+        if found.by_path is not None:
+            models.append(build(found.by_path, *rest)._replace(by_path=True))
+
+    # The pilots leave the same combinations of the gains unseen for long when they are few, and
+    # when bursts hit a part of the band.
+    few = np.count_nonzero(weight[-1, 0]) < len(models[0].basis)
+    unseen = len(weight) >= _LONG and (few or noise.partly_hit > 0.05)
+    coupled = [
+        on.joint and 1 < len(model.basis) <= _MOST_JOINT_RANK and bool(unseen or model.by_path)
+        for model in models
+    ]
+    usual = np.array([median(level) for level in noise.level.T])
+    return Refit(
+        models,
+        coupled,
+        scale * np.stack([usual, noise.level[-1]]),
+        rates + change,
+        _regauged(history, change),
+        bool(change.any() or runaway),
+        known,
+        found is None,
+    )
+
+
+class _Evidence(NamedTuple):
+    """What a fit learns from.
+
+    Attributes:
+        rows: The symbols.
+        weight: Of their cells, without the doubtful decisions, ``[symbols, antennas, tones]``.
+        noise: Theirs.
+        onset: The time at which the channel last changed.
+    """
+
+    rows: History
+    weight: np.ndarray
+    noise: NoiseLevels
+    onset: int
+
+
+def _learn(
+    evidence: _Evidence,
+    known: Known,
+    rates: np.ndarray,
+    old: Model,
+    rivals: Rivals,
+    settings: Settings,
+    given: Given,
+) -> tuple[Statistics | None, np.ndarray, np.ndarray]:
+    """Learn the statistics and the oscillator's ``rates`` in turn, from the ``old`` model on.
+
+    Returns:
+        The statistics, unless the pilots would only spoil what is ``known``; the pilot weights that
+        they are for, ``[tones]``; and the change of the rates, ``[3]``.
+    """
+    (rows, weight, noise, onset), on = evidence, settings.on
+    tones, change, found = settings.tones.astype(np.int64), np.zeros(3), None
+    pilots = _aligned(rows, noise.precision, settings.tones)
+    chosen = choose(pilots, tones, known)
     # The rates show in all pilots, even in those too few to learn the profile from.
     whole = chosen is not None and len(chosen[0]) == len(weight)
     everything = chosen if whole else choose(pilots, tones, known._replace(reach=0.0))
     assert everything is not None
-    if chosen is not None:
-        nominal = weight[chosen[0]] * np.exp(2 * rows.offsets[chosen[0], :, GAIN, None])
-        nominal = (nominal / noise.level[chosen[0], :, None]).mean((0, 1)) / noise.shape
+    used = (chosen or everything)[0]
+    scale = np.exp(2 * rows.offsets[used, :, GAIN]) / noise.level[used] / noise.level[used].size
+    nominal = np.tensordot(scale, weight if whole else weight[used]) / noise.shape
     unit = given._replace(noise_variance=None if given.noise_variance is None else 1.0)
-    rival = on.path_doppler and (old.by_path or not schedule.rival_rest)
+    basis, power = old.basis.T, old.power[: len(old.basis)]
 
-    for attempt in range(_MOST_ROUNDS):
-        basis, window = old.basis.T, None
+    def learned(used: np.ndarray, comb: Comb, start: Known) -> tuple[Statistics, Window]:
+        window, before = _windows(pilots, used, comb, onset)
+        return learn(window, before, tones, nominal, start, unit, rivals), window
+
+    rounds = _MOST_ROUNDS if on.drift and not wild(rows, rates, TIMING) else 1
+    for remaining in reversed(range(rounds)):
         if chosen is not None:
-            window, before = _windows(pilots, *chosen, schedule.onset)
-            step = float(np.diff(window.time).mean()) if len(window.time) > 1 else gap
-            centroid = (rates + change)[PHASE] * step
-            found = learn(window, before, tones, nominal, known, centroid, unit, on.diffuse, rival)
-            if len(found.known.paths.delay) > MAX_PATHS and not window.fixed:
+            found, window = learned(*chosen, known)
+            paths = len(found.known.paths.delay)
+            if paths > MAX_PATHS and not window.fixed:
                 # Poor estimates between staggered pilots look like a path at every delay.
                 chosen = choose(pilots, tones, known._replace(reach=0.0), True) or chosen
-                window, before = _windows(pilots, *chosen, schedule.onset)
-                found = learn(window, before, tones, nominal, known, 0.0, unit, on.diffuse, False)
-                found = found._replace(centroid=centroid)
-            known, basis = found.known, found.expansion.basis
-        if not on.drift or attempt == _MOST_ROUNDS - 1 or wild(rows, rates, TIMING):
-            break
-        if found is None or window is None or chosen is None or len(everything[0]) > len(chosen[0]):
+                found, window = learned(*chosen, known)
+            elif paths > len(window.weight) / 2 and len(window.time) >= 2 * _SETTLED:
+                # So does a stretch that went wrong, which the later half may be rid of.
+                later = chosen[0][-len(window.time) // 2 :]
+                fresh = learned(later, chosen[1], known._replace(paths=NO_PATHS))
+                if len(fresh[0].known.paths.delay) < 0.6 * paths:
+                    found, window = fresh
+            known, floor, (basis, power, _, _) = found.known, found.noise, found.expansion
+        if chosen is None or len(everything[0]) > len(chosen[0]):
             window = Window(pilots.rows(everything[0]), everything[1])
             floor = max(window.noise(), LEAST_NOISE * window.power())
-        else:
-            floor = found.noise
-        left = np.array(
-            [0, *rates_left(window, settings.tones, basis, floor, (rates + change)[TIMING])]
-        )
-        if not left.any():
+        drift = (rates + change)[TIMING]
+        left = rates_left(window, settings.tones, basis, floor, drift) if remaining else ()
+        if not any(left):
             break
-        change += left
-        pilots = _aligned(_regauged(rows, change), weight / noise.cells, settings.tones)
+        change[PHASE:] += left
+        pilots = _aligned(_regauged(rows, change), noise.precision, settings.tones)
 
-    if found is None:
-        models, scale = [old._replace(noise_shape=noise.shape)], 1.0
-    else:
-        turn = (
-            0.0
-            if found.centroid == centroid or wild(rows, rates, PHASE)
-            else wrap(found.centroid - centroid) / step
-        )
+    if given.doppler is None and len(window.time) > 1 and not wild(rows, rates, PHASE):
+        step = float(window.time[-1] - window.time[0]) / (len(window.time) - 1)
+        before = (rates + change)[PHASE] * step
+        centroid = doppler_centroid(window, basis, power, floor, before)
+        turn = 0.0 if centroid == before else wrap(centroid - before) / step
         change[PHASE] += turn
-        rest, scale = (nominal, found.noise, noise.shape, gap, given.doppler), found.noise
-        models = [build(found.expansion, *rest)]
-        if found.by_path is not None:
-            expansion = found.by_path._replace(shift=found.by_path.shift - turn)
-            models.append(build(expansion, *rest)._replace(by_path=True))
-
-    # The pilots leave the same combinations of the gains unseen for long when they are few, and
-    # when bursts hit a part of the band.
-    few = len(weight) >= _LONG and np.count_nonzero(weight[-1, 0]) < len(models[0].basis)
-    partly = (noise.cells > 3 * noise.level[..., None] * noise.shape) & (weight > 0)
-    partly &= partly.sum(-1, keepdims=True) < 0.9 * (weight > 0).sum(-1, keepdims=True)
-    bursty = len(weight) >= _LONG and partly.sum() > 0.05 * np.count_nonzero(weight)
-    coupled = [
-        on.joint
-        and 1 < len(model.basis) <= _MOST_JOINT_RANK
-        and bool(few or bursty or model.by_path)
-        for model in models
-    ]
-    levels = scale * np.stack([np.median(noise.level, 0), noise.level[-1]])
-    regauged = bool(change.any() or runaway)
-    return Refit(
-        models,
-        coupled,
-        levels,
-        rates + change,
-        _regauged(history, change),
-        regauged,
-        known,
-        found is None,
-    )
+        if found is not None and (own := found.by_path) is not None:
+            found = found._replace(by_path=own._replace(shift=own.shift - turn))
+    return found, nominal, change
 
 
 def _windows(
@@ -183,7 +229,7 @@ def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
     if len(moves) < 3:
         return False
     if offset == TIMING:
-        return bool(np.median(np.abs(moves)) * rows.value.shape[-1] > 0.06)
+        return bool(median(np.abs(moves)) * rows.value.shape[-1] > 0.06)
     return len(moves) > 8 and abs(np.exp(1j * moves).mean()) < 0.4
 
 
@@ -191,25 +237,31 @@ def _noise(
     rows: History, weight: np.ndarray, model: Model, settings: Settings, given: Given
 ) -> NoiseLevels:
     """Up to a common factor, unless the noise is given."""
-    present = weight > 0
-    value, size = rows.value[present].astype(complex), weight[present]
-    power, error = np.zeros((2, *weight.shape))
-    power[present] = size * (value.real**2 + value.imag**2)
-    least = LEAST_NOISE * power.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)
-    error[present] = np.nan_to_num(size * np.abs(value - rows.estimate[present]) ** 2, posinf=1e80)
-    error = np.maximum(error, least) * present
-    # Where the basis can fit nearly anything, the residuals only echo the noise that was assumed.
-    rich = len(model.basis) > 0.6 * weight.any((0, 1)).sum()
-    if rich:
-        error = np.where(rows.burst, error, np.median(error[present]) / 0.7 + least.min())
-    coloured = settings.on.noise_shape and len(model.basis) > 0 and not rich
-    noise = map_noise(
-        error, present, rows.burst & present, (model.noise_shape != 1).any(), coloured
+    used = np.flatnonzero(weight.any((0, 1)))
+    size, value, estimate, burst = (
+        part.take(used, -1) for part in (weight, rows.value, rows.estimate, rows.burst)
     )
-    if given.noise_variance is None:
-        return noise
-    level = np.full(noise.level.shape, max(given.noise_variance, float(np.median(least))) or 1.0)
-    return NoiseLevels(level, noise.shape, noise.cells * (level / noise.level)[..., None])
+    present, size = size > 0, size.astype(float)
+    power = size * np.abs(value).astype(float) ** 2
+    least = LEAST_NOISE * power.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)
+    error = np.fmin(np.abs(value - estimate.astype(complex)), 1e40) ** 2
+    error = np.maximum(size * error, least) * present
+    # Where the basis can fit nearly anything, and the estimate follows each symbol's pilots, the
+    # residuals only echo the noise that was assumed.
+    rich = len(model.basis) > 0.6 * len(used)
+    if rich and len(weight) >= 8:
+        steps = (size[1:] * np.abs(np.diff(estimate, axis=0)) ** 2)[present[1:]]
+        rich = not median(steps) < 0.5 * median(error[present])
+    if rich:
+        error = np.where(burst, error, median(error[present]) / 0.7 + least.min())
+    coloured = settings.on.noise_shape and len(model.basis) > 0 and not rich
+    level = given.noise_variance
+    return map_noise(
+        Residuals(error, size, burst & present, used, weight.shape[-1]),
+        (model.noise_shape != 1).any(),
+        coloured,
+        None if level is None else max(level, median(least)) or 1.0,
+    )
 
 
 def _usual_rates(state: FilterState, rows: History, settings: Settings) -> np.ndarray:

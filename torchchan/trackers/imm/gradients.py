@@ -19,7 +19,7 @@ from torchchan.models.bank import ORDER, SWITCH_RATE, bank, mixing_speeds
 from torchchan.trackers.imm.kernels.equations import UNSEEN
 from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE
 from torchchan.trackers.imm.model import Rebase, rebase
-from torchchan.trackers.imm.state import GAIN, Belief, Model, Trace, offset_factor
+from torchchan.trackers.imm.state import GAIN, Belief, FilterState, Model, Trace, offset_factor
 
 
 class Gains(NamedTuple):
@@ -72,8 +72,11 @@ class Shadow:
         log_probability = (self.belief.log_probability + change.prior).log_softmax(-1)
         return replace(self, belief=Mixture(modes, log_probability))
 
-    def follow(self, model: Model, time: int, trace: Trace, tones: np.ndarray) -> Gains | None:
-        """Take in the symbols of a pass that began at ``time``."""
+    def follow(
+        self, state: FilterState, time: int, trace: Trace, tones: np.ndarray
+    ) -> Gains | None:
+        """Take in the symbols of a pass that began at ``time`` and ended in ``state``."""
+        model = state.model
         if not len(model.basis):
             return None
         value = self._live(trace.value, self.value, time)
@@ -84,7 +87,15 @@ class Shadow:
         self.belief, gains = _filter(
             self.belief, model, trace, value, weight * torch.tensor(per_weight)
         )
-        return gains
+        if not trace.turned.any():
+            return gains
+        # The kernel's corrections for a moving phase are constants too, so its values stand.
+        modes, log_probability = self.constant(state.belief)
+        self.belief = Mixture(
+            Gaussian(*map(_with_gradient, modes, self.belief.modes)),
+            _with_gradient(log_probability, self.belief.log_probability),
+        )
+        return Gains(*map(_with_gradient, Gains.of(trace), gains))
 
     def _live(self, traced: np.ndarray, source: Tensor, time: int) -> Tensor:
         """Traced cells, with the gradient of those that belong to this call."""
@@ -93,6 +104,11 @@ class Shadow:
             source - source.detach(), (0, 0, 0, 0, len(traced) - len(source), 0)
         )
         return torch.from_numpy(traced) + change
+
+
+def _with_gradient(value: Tensor, source: Tensor) -> Tensor:
+    source = torch.where(source.isfinite(), source, 0)
+    return value + (source - source.detach())
 
 
 def _filter(

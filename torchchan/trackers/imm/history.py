@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchchan.statistics.ranks import median
 from torchchan.trackers.imm.state import Cells, Trace
 
 # These count symbols that have pilots. A fit reads the latest ``WINDOW``; the rest is a run-up for
 # the smoother.
 WINDOW, KEPT = 256, 320
-REFIT_PERIOD = 64
+REFIT_PERIOD, _CALM_PERIOD = 64, 128
 # A replay goes back no further than this many symbols.
 REPLAY_SPAN = 1024
 
@@ -77,7 +78,7 @@ class History(NamedTuple):
     def gap(self) -> float:
         """The usual number of symbols from one pilot symbol to the next, outages aside."""
         gaps = np.diff(self.time)
-        return float(gaps[gaps <= 4 * np.median(gaps)].mean()) if len(gaps) else 1.0
+        return float(gaps[gaps <= 4 * median(gaps)].mean()) if len(gaps) else 1.0
 
 
 class Schedule(NamedTuple):
@@ -107,6 +108,6 @@ class Schedule(NamedTuple):
 
     def refitted(self, calm: bool) -> "Schedule":
         """After a refit. A ``calm`` one on a full window found nothing that needs watching."""
-        due = min(self.age, REFIT_PERIOD * (2 if calm and self.age >= WINDOW else 1))
+        due = min(self.age, _CALM_PERIOD if calm and self.age >= WINDOW else REFIT_PERIOD)
         rests = (max(rest - 1, 0) for rest in (self.rival_rest, self.walk_rest))
         return Schedule(due, self.age + due, self.onset, *rests)

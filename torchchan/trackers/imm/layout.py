@@ -1,6 +1,7 @@
 """Between users' grids and the tracker's ``[items, symbols, antennas, tones]``."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from torch import Tensor
@@ -48,28 +49,50 @@ class Layout:
         middles = (tones[:, 0] + tones[:, -1] + 1) // 2
         self.middles = middles - (indices.min() + indices.max() + 1) // 2
         self.tones = np.tile(tones - middles[:, None], (self.batch, 1))
+        self.in_order = self.order == sorted(self.order)
+
+    @staticmethod
+    def of(grid: list[int], shared: list[int], tones: np.ndarray | None) -> "Layout":
+        """A stream's calls all have the same one, so the latest few are kept."""
+        return _kept(tuple(grid), tuple(shared), None if tones is None else tones.tobytes())
 
     def split(self, cells: Tensor) -> Tensor:
         """From ``[*leading, symbols, subcarriers, ...]`` to the tracker's axes, then ``...``."""
         symbols, _, *rest = cells.shape[len(self.order) :]
-        cells = cells.movedim(self.order, list(range(len(self.order))))
+        if not self.in_order:
+            cells = cells.movedim(self.order, list(range(len(self.order))))
         cells = cells.reshape(self.batch, self.antennas, symbols, self.subcarriers, *rest)
-        cells = cells[:, None] if self.as_given else cells[:, :, :, self.columns].movedim(3, 1)
-        return cells.flatten(0, 1).transpose(1, 2)
+        if not self.as_given:
+            cells = cells[:, :, :, self.columns].movedim(3, 1).flatten(0, 1)
+        return cells.transpose(1, 2)
 
     def join(self, cells: Tensor) -> Tensor:
         """The reverse of ``split``, for cells with no further axes."""
-        cells = cells.unflatten(0, (self.batch, self.bands)).permute(0, 3, 2, 1, 4).flatten(3)
-        cells = cells if self.as_given else cells[..., self.sources]
+        if not self.as_given:
+            cells = cells.unflatten(0, (self.batch, self.bands)).permute(0, 2, 3, 1, 4).flatten(3)
+            cells = cells[..., self.sources]
         return self._restore(cells)
 
     def per_symbol(self, values: Tensor) -> Tensor:
         """From ``[items, symbols, antennas or 1, ...]`` to ``[*leading, symbols, ...]``."""
-        values = values.unflatten(0, (self.batch, self.bands)).mean(1).transpose(1, 2)
-        values = values.expand(self.batch, self.antennas, *values.shape[2:])
+        if self.bands > 1:
+            values = values.unflatten(0, (self.batch, self.bands)).mean(1)
+        if self.antennas != 1:
+            values = values.expand(*values.shape[:2], self.antennas, *values.shape[3:])
         return self._restore(values)
 
     def _restore(self, values: Tensor) -> Tensor:
-        """From ``[batch, antennas, ...]`` to ``[*leading, ...]``."""
-        values = values.reshape(*self.sorted, *values.shape[2:])
-        return values.movedim(list(range(len(self.order))), self.order).contiguous()
+        """From ``[batch, symbols, antennas, ...]`` to ``[*leading, symbols, ...]``."""
+        _, symbols, _, *rest = values.shape
+        values = values if self.antennas == 1 else values.transpose(1, 2)
+        values = values.reshape(*self.sorted, symbols, *rest)
+        if not self.in_order:
+            values = values.movedim(list(range(len(self.order))), self.order)
+        return values.contiguous()
+
+
+@lru_cache(8)
+def _kept(grid: tuple[int, ...], shared: tuple[int, ...], tones: bytes | None) -> Layout:
+    return Layout(
+        list(grid), list(shared), None if tones is None else np.frombuffer(tones, np.int64)
+    )

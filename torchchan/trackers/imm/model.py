@@ -10,6 +10,7 @@ from torchchan.statistics.eigenmodes import Expansion
 from torchchan.statistics.given import Given
 from torchchan.trackers.imm.state import (
     LANES,
+    PHASE_COLUMNS,
     Belief,
     Correction,
     FilterState,
@@ -42,10 +43,10 @@ def build(
     return Model(basis, power, level, shift, *fields, gap, -1, False)
 
 
-def no_model(tones: int, doppler: float | None) -> Model:
+def no_model(tones: int, doppler: float | None, rank: int = 0) -> Model:
     """Before the first pilot the channel is 0, with variance 1."""
     ones = np.ones(tones)
-    nothing = Expansion(np.zeros((tones, 0), complex), np.zeros(0), ones, np.zeros(0))
+    nothing = Expansion(np.zeros((tones, rank), complex), np.ones(rank), ones, np.zeros(rank))
     return build(nothing, ones, 1.0, ones, 1.0, doppler)
 
 
@@ -76,11 +77,13 @@ def _initial_belief(model: Model, antennas: int, doppler_given: bool) -> Belief:
     rank = len(model.basis) if model.joint_mode >= 0 else 0
     return Belief(
         np.zeros((antennas, *covariance.shape[:-1]), complex),
-        np.tile(covariance, (antennas, 1, 1, 1, 1)),
+        covariance[None].repeat(antennas, 0),
         np.log(prior),
         np.zeros(len(prior)),
         np.zeros((antennas, ORDER * rank), complex),
-        np.tile(_block_diagonal(covariance[:rank, model.joint_mode]), (antennas, 1, 1)),
+        _block_diagonal(covariance[:rank, model.joint_mode])[None].repeat(antennas, 0),
+        np.zeros(1),
+        np.zeros((antennas, *covariance.shape[:2], PHASE_COLUMNS, ORDER), complex),
         np.zeros(1),
     )
 
@@ -118,8 +121,9 @@ class Rebase(NamedTuple):
             np.ones(len(new.power)),
         )
         rotation[ranks] = overlap = after.conj().T @ before
-        inverse = np.linalg.pinv(before.conj().T @ before, 1e-12, hermitian=True)
-        outside = np.eye(len(overlap)) - overlap @ inverse @ overlap.conj().T
+        gram = before.conj().T @ before
+        gram += (1e-12 * gram.trace().real + 1e-300) * np.eye(len(gram))
+        outside = np.eye(len(overlap)) - overlap @ np.linalg.solve(gram, overlap.conj().T)
         power = new.power[ranks[0]]
         unseen[ranks[0]] = (np.abs(outside) ** 2 @ power / power).clip(max=1)
         prior = np.log((new.prior / old.prior).clip(max=1))
@@ -143,6 +147,9 @@ def carried(belief: Belief, change: Rebase, model: Model, old_rank: int) -> Beli
     rotation = rotation[:, : belief.joint_mean.shape[1]]
     joint = rotation @ belief.joint_covariance @ rotation.conj().T
     log_probability = belief.log_probability + change.prior
+    error = np.zeros((len(belief.mean), len(model.power), *belief.phase_error.shape[2:]), complex)
+    if belief.phase_memory[0]:
+        error[:] = np.moveaxis(np.tensordot(change.rotation, belief.phase_error, (1, 1)), 0, 1)
     return Belief(
         *rebase(belief.mean, belief.covariance, change),
         log_probability - np.logaddexp.reduce(log_probability),
@@ -150,4 +157,6 @@ def carried(belief: Belief, change: Rebase, model: Model, old_rank: int) -> Beli
         belief.joint_mean @ rotation.T,
         joint + _block_diagonal(change.unseen[:rank, model.joint_mode]),
         belief.joint_lead,
+        error,
+        belief.phase_memory,
     )

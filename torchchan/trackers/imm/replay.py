@@ -20,13 +20,15 @@ from torchchan.trackers.imm.state import FilterState, Model, Settings, Trace
 # The nats by which a Doppler spectrum for each path must win, and each offset's walk. Every radio
 # has some phase noise.
 _PATH_PRICE = 10.0
-_WALK_PRICES = np.array([[3.0, -1.0, 3.0], [3.0, 3.0, 3.0]])
+_WALK_PRICES = np.array([[3.0, -2.5, 3.0], [3.0, 3.0, 3.0]])
 # The sets of offsets that are tried: none, the common phase, all common ones, and all.
 _WALKERS = np.array([[0] * 6, [0, 1, 0, 0, 0, 0], [1, 1, 1, 0, 0, 0], [1] * 6], bool).reshape(
     4, 2, 3
 )
 # A joint filter's mode moves by at most this many steps along its ladder at one refit.
 _MOST_STEPS = 3
+# A mode within this many nats of the likeliest one is still likely.
+_LIKELY = 2.0
 
 
 class Replay(NamedTuple):
@@ -96,7 +98,7 @@ def best_replay(
         if coupled:
             # The bank misjudges coupled gains, so its mode is only where the search starts.
             probability = best.state.belief.log_probability
-            starts = {mode, int(probability.argmax()), int(probability[:JAKES_MODES].argmax())}
+            starts = {mode, int(probability.argmax()), _fastest_likely(probability)}
             starts = {mode if mode >= 0 else 1} if model.by_path else starts - {-1}
             runs = [
                 best if start == mode else replay(model, walking, start) for start in sorted(starts)
@@ -118,6 +120,12 @@ def best_replay(
                     break
         replays.append(best)
     return _likeliest(*replays)
+
+
+def _fastest_likely(log_probability: np.ndarray) -> int:
+    """Among the Jakes modes, since one that is too slow loses far more than one too fast."""
+    jakes = log_probability[:JAKES_MODES]
+    return int(np.flatnonzero(~(jakes < jakes.max() - _LIKELY))[-1])
 
 
 def _likeliest(*replays: Replay) -> Replay:

@@ -1,6 +1,7 @@
 """Takes a call's cells through the streams, block by block, and collects the results."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from torchchan.filters import Mixture
 from torchchan.models.bank import bank
 from torchchan.trackers.imm.blas import one_thread
 from torchchan.trackers.imm.gradients import Shadow, with_gains
+from torchchan.trackers.imm.layout import Layout
 from torchchan.trackers.imm.smoothing import Smoothed, smooth
 from torchchan.trackers.imm.state import PHASE, TIMING, Cells
 from torchchan.trackers.imm.stream import Pass, Stream
+from torchchan.trackers.interface import Estimate, State
 
 # Symbols handled at a time, which keeps the working memory flat. Smoothing looks one block ahead.
 BLOCK = 128
@@ -30,10 +33,9 @@ class Inputs(NamedTuple):
     def cells(self, item: int, begin: int) -> Cells:
         """One item's block."""
         kinds = zip(self, (complex, float, complex, float), strict=True)
-        parts = (
-            (part[item, begin : begin + BLOCK], kind) for part, kind in kinds if part is not None
-        )
-        return Cells(*(np.ascontiguousarray(part.numpy(force=True), kind) for part, kind in parts))
+        parts = ((part.numpy(force=True), kind) for part, kind in kinds if part is not None)
+        block = item, slice(begin, begin + BLOCK)
+        return Cells(*(np.ascontiguousarray(part[block], kind) for part, kind in parts))
 
 
 class Results(NamedTuple):
@@ -46,8 +48,8 @@ class Results(NamedTuple):
         prediction_variance: Of ``prediction``.
         cell_noise: Each cell's noise variance.
         probability: ``[modes]``.
-        rates: The carrier offset in cycles and the clock offset, per symbol; ``[2]``.
-        jumped: Whether an offset jumped.
+        oscillator: The carrier offset in cycles and the clock offset, per symbol, and whether an
+            offset jumped; ``[3]``.
     """
 
     channel: Tensor
@@ -56,8 +58,44 @@ class Results(NamedTuple):
     prediction_variance: Tensor
     cell_noise: Tensor
     probability: Tensor
-    rates: Tensor
-    jumped: Tensor
+    oscillator: Tensor
+
+
+def estimate(results: Results, layout: Layout, state: State, device: torch.device) -> Estimate:
+    """The results on the user's grid and ``device``."""
+    if device.type != "cpu":
+        results = Results(*(field.to(device) for field in results))
+    log_dopplers, order = _mode_order(results.probability.dtype, device)
+    probability = layout.per_symbol(results.probability.index_select(2, order).unsqueeze(2))
+    channel, variance, prediction, prediction_variance, noise = map(layout.join, results[:5])
+    oscillator = results.oscillator.unsqueeze(2)
+    if layout.middles.any():
+        # A drift turns each band's middle, in proportion to its distance from the carrier.
+        middles = oscillator.new_tensor(layout.middles).repeat(layout.batch)[:, None, None]
+        oscillator[..., 0] += oscillator[..., 1] * middles
+    carrier, clock, jumped = layout.per_symbol(oscillator).unbind(-1)
+    return Estimate(
+        channel,
+        variance,
+        state,
+        prediction,
+        prediction_variance,
+        mode_probability=probability,
+        doppler=(probability @ log_dopplers).exp(),
+        noise_variance=noise.mean(-1),
+        cell_noise=noise,
+        carrier_offset=carrier.contiguous(),
+        clock_offset=clock.contiguous(),
+        jumped=jumped > 0,
+    )
+
+
+@cache
+@torch.inference_mode(False)
+def _mode_order(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The logarithms of the modes' Dopplers, rising, and which modes those are."""
+    dopplers, order = bank().doppler.sort()
+    return dopplers.log().to(dtype).to(device), order.to(device)
 
 
 def shadow(streams: list[Stream], inputs: Inputs, beliefs: list[Mixture]) -> None:
@@ -69,6 +107,7 @@ def shadow(streams: list[Stream], inputs: Inputs, beliefs: list[Mixture]) -> Non
 
 
 @one_thread()
+@np.errstate(over="ignore")
 def track(streams: list[Stream], inputs: Inputs, smoothing: bool) -> Results:
     """Estimate the statistics and filter, block by block, and smooth if asked."""
     like, real = inputs.value, inputs.weight.new_empty
@@ -80,8 +119,7 @@ def track(streams: list[Stream], inputs: Inputs, smoothing: bool) -> Results:
                 for part in (like, inputs.weight, like, inputs.weight, inputs.weight)
             ),
             real(items, symbols, len(bank().doppler)),
-            real(items, symbols, 2),
-            torch.zeros(items, symbols, dtype=torch.bool),
+            real(items, symbols, 3),
         ]
     )
     starts: list[list[Stream]] = []
@@ -125,12 +163,22 @@ def _write(
     if end == written:
         # After a refit, the replay has a better estimate of the symbol that prompted it.
         for place in (0, 1, 4, 5):
-            results[place][item, end - 1] = torch.as_tensor(fields[place][-1])
+            _put(results[place], (item, end - 1), fields[place][-1])
         return end
-    rates = np.array([done.rates[PHASE] / (2 * math.pi), done.rates[TIMING]])
-    for target, field in zip(results, (*fields, rates, trace.jumped), strict=True):
-        target[item, begin:end] = torch.as_tensor(field)
+    oscillator = np.empty((end - begin, 3))
+    oscillator[:, :2] = done.rates[PHASE] / (2 * math.pi), done.rates[TIMING]
+    oscillator[:, 2] = trace.jumped
+    for target, field in zip(results, (*fields, oscillator), strict=True):
+        _put(target, (item, slice(begin, end)), field)
     return end
+
+
+def _put(target: Tensor, index: tuple[int, int | slice], values: np.ndarray | Tensor) -> None:
+    """NumPy converts the precision several times faster, where no gradient is at stake."""
+    if isinstance(values, Tensor) or target.requires_grad:
+        target[index] = torch.as_tensor(values)
+    else:
+        target.numpy()[index] = values
 
 
 def _write_smoothed(results: Results, span: slice, items: list[Smoothed | None]) -> None:

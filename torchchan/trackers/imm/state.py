@@ -17,6 +17,8 @@ LANES = 8
 GAIN, PHASE, TIMING = range(3)
 # The variances that an offset's random walk may have, in nepers² or radians² per pilot symbol.
 WALKS = np.array([0.0, *(1e-8 * 4.0**rung for rung in range(15))])
+# The columns that are kept of the error that a moving phase leaves in the gains.
+PHASE_COLUMNS = 2
 # Most radios' phase walks by between 0.4° and 6° from one symbol to the next.
 _USUAL_PHASE = (WALKS > 3e-5) & (WALKS < 2e-2)
 
@@ -26,6 +28,7 @@ class Mechanisms(NamedTuple):
 
     oscillator: bool = True
     walk: bool = True
+    phase_error: bool = True
     drift: bool = True
     dropouts: bool = True
     bursts: bool = True
@@ -102,6 +105,9 @@ class Belief(NamedTuple):
         joint_mean: The joint filter's, ``[antennas, 6 rank]``, or no states if there is none.
         joint_covariance: ``[antennas, 6 rank, 6 rank]``, likewise.
         joint_lead: The nats by which it has lately predicted better than the bank, ``[1]``.
+        phase_error: A real square root of the covariance that the phase's moves have added,
+            ``[antennas, padded rank, modes, 2, 6]``.
+        phase_memory: Pilot symbols for which that still counts, ``[1]``.
     """
 
     mean: np.ndarray
@@ -111,6 +117,8 @@ class Belief(NamedTuple):
     joint_mean: np.ndarray
     joint_covariance: np.ndarray
     joint_lead: np.ndarray
+    phase_error: np.ndarray
+    phase_memory: np.ndarray
 
 
 class Oscillator(NamedTuple):
@@ -122,8 +130,8 @@ class Oscillator(NamedTuple):
         walk: The probability of each of ``WALKS``, ``[2, 3, walks]``.
         jump_rate: The share of recent pilot symbols with a jump, ``[2, 3]``.
         idle: Symbols since the offsets were last measured, ``[1]``.
-        dropout: Symbols since the signal all but vanished, or −1 while it is there; then how often
-            it has come back. ``[2]``.
+        dropout: Symbols since the signal all but vanished, or −1 while it is there; how often it
+            has come back; and the pilot symbols that have missed it this time. ``[3]``.
         walking: Whether each offset may walk, ``[2, 3]``.
     """
 
@@ -149,7 +157,7 @@ class Oscillator(NamedTuple):
             walks_now,
             np.zeros((2, 3)),
             np.zeros(1),
-            np.array([-1.0, 0.0]),
+            np.array([-1.0, 0.0, 0.0]),
             np.array([[align, True, align], [False] * 3]) & walks,
         )
 
@@ -265,7 +273,9 @@ class Trace(NamedTuple):
         has_pilots: Whether the symbol was taken in.
         moved: Whether an offset left its course.
         jumped: Whether it did so by a jump.
+        turned: Whether the bank corrected the phase's moves.
         joint: Whether the estimate is the joint filter's.
+        walk: The prior variance of the common phase's move, or 0 if it made none.
         evidence: The symbol's log-likelihood.
     """
 
@@ -297,7 +307,9 @@ class Trace(NamedTuple):
     has_pilots: np.ndarray
     moved: np.ndarray
     jumped: np.ndarray
+    turned: np.ndarray
     joint: np.ndarray
+    walk: np.ndarray
     evidence: np.ndarray
 
     @classmethod
@@ -319,8 +331,8 @@ class Trace(NamedTuple):
                 np.empty(modes),
                 np.zeros(modes, bool),
                 np.full(modes, -1),
-                *(np.zeros(symbols, bool) for _ in range(4)),
-                np.zeros(symbols),
+                *(np.zeros(symbols, bool) for _ in range(5)),
+                *np.zeros((2, symbols)),
             ]
         )
 

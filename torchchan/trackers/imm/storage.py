@@ -1,9 +1,10 @@
 """Streams as plain tensors and numbers, and back.
 
-Format 2 has one entry of ``items`` for each batch entry and band. Format 1 had another model, so
-its history of pilots is tracked anew.
+Format 3 has one entry of ``items`` for each batch entry and band; format 2 lacked a few of their
+fields. Format 1 had another model, so its history of pilots is tracked anew.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from torchchan.statistics.statistics import Known
 from torchchan.trackers.imm.blas import one_thread
 from torchchan.trackers.imm.history import KEPT, REPLAY_SPAN, History, Schedule
 from torchchan.trackers.imm.layout import Layout
+from torchchan.trackers.imm.model import initial_filter, no_model
 from torchchan.trackers.imm.state import (
-    LANES,
-    WALKS,
+    PHASE_COLUMNS,
     Belief,
     Correction,
     FilterState,
+    Mechanisms,
     Model,
     Noise,
     Oscillator,
@@ -71,18 +73,22 @@ def _stored(stream: Stream) -> dict[str, Any]:
 
 
 def _tensors(part: Any) -> dict[str, Any]:
-    fields = part._asdict().items()
-    return {
-        name: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
-        for name, value in fields
-    }
+    values = [torch.from_numpy(value) if type(value) is np.ndarray else value for value in part]
+    return dict(zip(part._fields, values, strict=True))
 
 
-def _arrays(kind: Any, stored: dict[str, Any]) -> Any:
-    fields = (stored[name] for name in kind._fields)
-    return kind(
-        *(np.ascontiguousarray(v.numpy(force=True)) if isinstance(v, Tensor) else v for v in fields)
-    )
+def _arrays(kind: Any, stored: dict[str, Any], copy: bool = False) -> Any:
+    """They share the tensors' memory where they can, unless they must be a ``copy``."""
+    own = np.ndarray.copy if copy else np.ascontiguousarray
+    fields = [stored[name] for name in kind._fields]
+    return kind._make([own(_numpy(v)) if isinstance(v, Tensor) else v for v in fields])
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    try:
+        return tensor.numpy()
+    except (RuntimeError, TypeError):
+        return tensor.numpy(force=True)
 
 
 def beliefs(state: State) -> list[Mixture]:
@@ -99,7 +105,8 @@ def resume(state: State, layout: Layout, settings: list[Settings], given: Given)
     try:
         if state["format"] == 1:
             return [_migrated(state, item, layout, own, given) for item, own in enumerate(settings)]
-        items = zip(state["items"], settings, strict=True)
+        stored = map(_from_format_2, state["items"]) if state["format"] == 2 else state["items"]
+        items = zip(stored, settings, strict=True)
         return [_resumed(item, int(state["time"]), layout, own, given) for item, own in items]
     except KeyError as error:
         raise ValueError(f"state is damaged: it lacks {error.args[0]}") from None
@@ -110,7 +117,9 @@ def resume(state: State, layout: Layout, settings: list[Settings], given: Given)
 def _resumed(
     item: dict[str, Any], time: int, layout: Layout, settings: Settings, given: Given
 ) -> Stream:
-    state = FilterState(*(_arrays(kind, item[name]) for name, kind in _PARTS.items())).copy()
+    state = FilterState._make(
+        [_arrays(kind, item[name], copy=kind is not Model) for name, kind in _PARTS.items()]
+    )
     history = _arrays(History, item["history"]).rows(slice(item["rows"]))
     _check_sizes(state, history, layout.antennas, len(settings.tones))
     known = Known(_arrays(Paths, item["paths"]), item["reach"])
@@ -122,42 +131,41 @@ def _resumed(
 
 def _check_sizes(state: FilterState, history: History, antennas: int, tones: int) -> None:
     """Refuse a damaged state, since the kernel checks no index."""
-    model, modes, rows = state.model, len(bank().doppler), len(history.time)
-    rank = len(model.basis)
-    padded, joint = -(-rank // LANES) * LANES, ORDER * rank * (model.joint_mode >= 0)
-    means, cells = (antennas, padded, modes, ORDER), (antennas, tones)
-    expected = (
-        [(complex, rank, tones), (float, padded), (np.int64, padded), (float, padded)]
-        + [(float, tones)] * 3
-        + [
-            (float, modes),
-            (complex, *means),
-            (float, *means, ORDER),
-            (float, modes),
-            (float, modes),
-        ]
-        + [(complex, antennas, joint), (complex, antennas, joint, joint), (float, 1)]
-        + [
-            (float, antennas, 3),
-            (float, 3),
-            (float, 2, 3, len(WALKS)),
-            (float, 2, 3),
-            (float, 1),
-            (float, 2),
-            (bool, 2, 3),
-        ]
-        + [(float, antennas), (float, antennas, 2, 3)]
-        + [(complex, *cells), (float, *cells), (float, antennas), (float, 1)]
-    )
-    arrays = [field for part in (model[:8], *state[1:]) for field in part]
-    shapes = [(rows, *cells)] * 5 + [(rows, antennas, 3), (rows,)]
+    model, rows = state.model, len(history.time)
+    shapes = [(rows, antennas, tones)] * 5 + [(rows, antennas, 3), (rows,)]
     if (
-        [(field.dtype, *field.shape) for field in arrays] != expected
+        model.joint_mode not in range(-1, len(bank().doppler))
+        or len(model.basis) > len(model.power)
+        or _sizes(state) != _right_sizes(len(model.basis), model.joint_mode >= 0, antennas, tones)
         or [field.shape for field in history] != shapes
-        or ((model.level < 0) | (model.level >= len(LEVELS_DB))).any()
-        or model.joint_mode not in range(-1, modes)
+        or not all(0 <= level < len(LEVELS_DB) for level in model.level.tolist())
     ):
         raise ValueError("the sizes differ")
+
+
+def _sizes(state: FilterState) -> list[tuple[np.dtype, tuple[int, ...]]]:
+    fields = (field for part in state for field in part)
+    return [(field.dtype, field.shape) for field in fields if isinstance(field, np.ndarray)]
+
+
+@lru_cache(256)
+def _right_sizes(rank: int, joint: bool, antennas: int, tones: int) -> list[Any]:
+    """Those of a new filter."""
+    settings = Settings(np.zeros(tones), 1.0, np.zeros(0), False, False, True, Mechanisms())
+    model = no_model(tones, None, rank)._replace(joint_mode=joint - 1)
+    return _sizes(initial_filter(model, np.ones(antennas), settings, Given()))
+
+
+def _from_format_2(item: dict[str, Any]) -> dict[str, Any]:
+    """It lacked the error that a moving phase leaves, and the count of missed pilot symbols."""
+    belief, oscillator = item["belief"], item["oscillator"]
+    error = belief["mean"].new_zeros(*belief["mean"].shape[:-1], PHASE_COLUMNS, ORDER)
+    dropout = torch.cat([oscillator["dropout"], oscillator["dropout"].new_ones(1)])
+    return {
+        **item,
+        "belief": {**belief, "phase_error": error, "phase_memory": dropout.new_zeros(1)},
+        "oscillator": {**oscillator, "dropout": dropout},
+    }
 
 
 @one_thread()

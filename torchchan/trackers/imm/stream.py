@@ -11,7 +11,7 @@ from torchchan.statistics.given import Given
 from torchchan.statistics.statistics import Known
 from torchchan.trackers.imm.fitting import Refit, fit, wild
 from torchchan.trackers.imm.gradients import Gains, Shadow
-from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, History, Schedule
+from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, WINDOW, History, Schedule
 from torchchan.trackers.imm.kernels.driver import filter_pass
 from torchchan.trackers.imm.model import Rebase, carried, initial_filter, no_model
 from torchchan.trackers.imm.replay import best_replay, state_before, steadied
@@ -108,15 +108,11 @@ class Stream:
             begin += len(done.trace.has_pilots)
             self.history = self.history.then(done.trace, done.time)
             self.schedule = self.schedule.after(int(done.trace.has_pilots.sum()))
-            if outdated and self._may_change(done.model):
+            # One change is learned before the next one counts.
+            if outdated and (not self.schedule.onset or self.schedule.age > 2 * REFIT_PERIOD):
                 self.schedule = self.schedule.changed(self.time - 1)
             elif self.schedule.due == 0:
                 yield from self._refit()
-
-    def _may_change(self, model: Model) -> bool:
-        """Not if the last change is still being learned, or the basis already fits anything."""
-        learned = not self.schedule.onset or self.schedule.age > 2 * REFIT_PERIOD
-        return learned and len(model.basis) < 0.8 * int(np.count_nonzero(model.weight))
 
     def filter(self, cells: Cells, due: int = 0) -> tuple[Pass, bool]:
         """One pass, which ``due`` may end early, and whether the fit is out of date."""
@@ -127,7 +123,8 @@ class Stream:
 
     def _passed(self, time: int, trace: Trace) -> Pass:
         model, rates = self.state.model, self.state.oscillator.rates
-        gains = self.shadow.follow(model, time, trace, self.settings.tones) if self.shadow else None
+        tones = self.settings.tones
+        gains = self.shadow.follow(self.state, time, trace, tones) if self.shadow else None
         return Pass(model, time, trace, rates, gains)
 
     def rewound(self, time: int) -> "Stream":
@@ -207,9 +204,16 @@ class Stream:
         (self.state, trace, begin), self.history = best, found.history
         self.state = self.state._replace(noise=Noise.start(found.levels[1]))
         self.state.correction.quiet[:] = old.correction.quiet
+        # The history leaves out the symbols that dropped out.
+        self.state.oscillator.dropout[1] = old.oscillator.dropout[1]
         self.history = self.history.then(trace, begin)
+        # A few symbols cannot show that a phase will never walk.
+        early = self.settings.on.walk and len(self.history.time) < _YOUNG
+        self.state.oscillator.walking[0, PHASE] |= early
         if len(found.models) > 1 and not self.state.model.by_path:
-            self.schedule = self.schedule._replace(rival_rest=_REST)
+            # While the window still grows, each refit resolves the spectra better.
+            rest = _REST if len(self.history.time) >= WINDOW else 1
+            self.schedule = self.schedule._replace(rival_rest=rest)
         settled = (self.state.oscillator.walking == old.oscillator.walking).all()
         if try_walks and settled and len(self.history.time) >= REFIT_PERIOD:
             self.schedule = self.schedule._replace(walk_rest=_REST)

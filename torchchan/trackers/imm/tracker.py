@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -25,11 +25,8 @@ from torchchan.trackers.interface import (
     shared_axes,
 )
 
-if TYPE_CHECKING:
-    from torchchan.trackers.imm.results import Results
-
-# The newest format of its state. ``storage`` migrates the older one.
-_FORMAT = 2
+# The newest format of its state. ``storage`` migrates the older ones.
+_FORMAT = 3
 
 
 class IMMTracker(nn.Module):
@@ -147,7 +144,7 @@ class IMMTracker(nn.Module):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
         # Importing numba takes a while, and importing the package should not.
         from torchchan.trackers.imm import storage
-        from torchchan.trackers.imm.results import Inputs, shadow, track
+        from torchchan.trackers.imm.results import Inputs, estimate, shadow, track
         from torchchan.trackers.imm.stream import Stream
 
         value, weight = pilot_cells(received, known)
@@ -158,34 +155,35 @@ class IMMTracker(nn.Module):
         if state is not None:
             self._check(state, shape)
             shared = state["shared_axes"]
-        layout = Layout([*shape[:-2], shape[-1]], shared, self._tones)
+        layout = Layout.of([*shape[:-2], shape[-1]], shared, self._tones)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
         decided = self._data_cells(received, known, data, symbol_probability, layout)
         inputs = Inputs(layout.split(value).cpu(), layout.split(weight).cpu(), *decided)
 
         given, marked = self._given_on(layout), data is not None
-        settings = [self._settings(tones, marked) for tones in layout.tones]
+        settings = [self._settings(tones, marked) for tones in layout.tones[: layout.bands]]
+        settings *= layout.batch
         if state is None:
             dtype = inputs.value.new_empty(0).numpy().dtype
             streams = [Stream.start(layout.antennas, dtype, own, given) for own in settings]
         else:
             streams = storage.resume(state, layout, settings, given)
-        beliefs = [] if state is None else storage.beliefs(state)
-        tracked = [value, weight, *(belief.modes.mean for belief in beliefs)]
+        items = state.get("items", ()) if state else ()
+        tracked = [value, weight, *(item["belief"]["mean"] for item in items)]
         if backend == "torch" or (
             torch.is_grad_enabled() and any(t.requires_grad for t in tracked)
         ):
-            shadow(streams, inputs, beliefs)
+            shadow(streams, inputs, storage.beliefs(state) if state else [])
         results = track(streams, inputs, self.smooth)
         fields = {**storage.store(streams), **self._options(), "shared_axes": shared}
         later = {**pack_state("IMMTracker", shape, **fields), "format": _FORMAT}
         later["like"] = value.new_empty(0)
-        return _estimate(results, layout, later, value.device)
+        return estimate(results, layout, later, value.device)
 
     def _settings(self, tones: np.ndarray, marked: bool) -> Settings:
         points = np.zeros(0, complex) if self._points is None else self._points.numpy()
-        reach = max(float(np.sqrt(np.mean(tones**2.0))), 1.0)
+        reach = max(math.sqrt(tones @ tones / len(tones)), 1.0)
         noise_unknown = self._given.noise_variance is None
         return Settings(
             tones + 0.0, reach, points, marked, self.align, noise_unknown, self._mechanisms
@@ -237,6 +235,8 @@ class IMMTracker(nn.Module):
         layout: Layout,
     ) -> tuple[Tensor | None, Tensor | None]:
         """What the cells to decide received, and the log of a decoder's belief in their points."""
+        if self._points is None and data is None and probability is None:
+            return None, None
         received, known = torch.broadcast_tensors(received.detach(), known.detach())
         if data is not None:
             if not isinstance(data, Tensor) or data.dtype != torch.bool:
@@ -295,29 +295,3 @@ def _check_broadcast(name: str, shape: Sequence[int], target: Sequence[int]) -> 
         raise ValueError(
             f"{name} has shape {tuple(shape)}, which does not broadcast to {tuple(target)}"
         )
-
-
-def _estimate(results: "Results", layout: Layout, state: State, device: torch.device) -> Estimate:
-    results = type(results)(*(field.to(device) for field in results))
-    dopplers, order = bank().doppler.to(results.probability).sort()
-    probability = layout.per_symbol(results.probability[:, :, None, order])
-    channel, variance, prediction, prediction_variance, noise = map(layout.join, results[:5])
-    carrier, clock = results.rates[:, :, None].unbind(-1)
-    # A drift turns each band's middle, in proportion to its distance from the carrier.
-    carrier = (
-        carrier + clock * carrier.new_tensor(layout.middles).repeat(layout.batch)[:, None, None]
-    )
-    return Estimate(
-        channel,
-        variance,
-        state,
-        prediction,
-        prediction_variance,
-        mode_probability=probability,
-        doppler=(probability @ dopplers.log()).exp(),
-        noise_variance=noise.mean(-1),
-        cell_noise=noise,
-        carrier_offset=layout.per_symbol(carrier),
-        clock_offset=layout.per_symbol(clock),
-        jumped=layout.per_symbol(results.jumped[..., None].float()) > 0,
-    )

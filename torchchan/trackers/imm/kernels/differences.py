@@ -17,13 +17,13 @@ _LOADING = 8 * float(np.finfo(float).eps)
 
 
 @inlined
-def predict(mean: Block, covariance: Block, model: Block, turn: Lanes) -> None:
-    """Advance one symbol, and ``turn`` the mean by the spectrum's shift.
+def advance(mean: Block, model: Block, turn: Lanes) -> None:
+    """Advance a mean by one symbol, and ``turn`` it by the spectrum's shift.
 
     The last difference becomes g x + w, and each of the others gains the new one above it.
     ``model`` ``[7]`` is g, then the variance of w.
     """
-    difference, corner = mean[0] * model[0], model[ORDER]
+    difference = mean[0] * model[0]
     for i in range(1, ORDER):
         difference = fma(mean[i], model[i], difference)
     mean[_LAST] = difference * turn
@@ -31,6 +31,12 @@ def predict(mean: Block, covariance: Block, model: Block, turn: Lanes) -> None:
         difference += mean[i]
         mean[i] = difference * turn
 
+
+@inlined
+def predict(mean: Block, covariance: Block, model: Block, turn: Lanes) -> None:
+    """``advance`` the mean, and the covariance with it."""
+    advance(mean, model, turn)
+    corner = model[ORDER]
     # The last column becomes P g from the bottom up, since a row needs the entries above it there.
     for i in range(_LAST, -1, -1):
         cross = covariance[0, i] * model[0]

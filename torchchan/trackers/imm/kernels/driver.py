@@ -4,7 +4,7 @@
 2. turns data cells into soft pilots, if it makes decisions,
 3. measures the oscillator's move,
 4. explains any misfit as bursts of noise or as a change of the gains,
-5. updates the bank, and the joint filter if there is one, and
+5. updates the bank with the error of the phase's move, and any joint filter, and
 6. looks for a part of the channel that the basis lacks.
 """
 
@@ -50,6 +50,14 @@ from torchchan.trackers.imm.kernels.oscillator import (
     take_off,
     unforeseen,
 )
+from torchchan.trackers.imm.kernels.phase import (
+    PhaseRows,
+    forget_mixed,
+    load_phase,
+    predict_phase,
+    store_phase,
+    update_phase,
+)
 from torchchan.trackers.imm.state import (
     GAIN,
     PHASE,
@@ -62,8 +70,8 @@ from torchchan.trackers.imm.state import (
     Trace,
 )
 
-# A signal that vanishes is taken to be missing for this many symbols, and then to be gone. The
-# second is the chance, meanwhile, that it is gone, if it has never come back before.
+# A dropout lasts at most this many symbols. The second is the odds that a signal which vanishes is
+# gone for good, if it has never come back before.
 _DROPOUT_SYMBOLS, _DROPOUT_LASTS = 3, 0.01
 # The joint filter's lead over the bank fades by this factor at each pilot symbol, and is bounded.
 _LEAD_MEMORY, _MOST_LEAD = 0.98, 40.0
@@ -79,7 +87,8 @@ class _Scratch(NamedTuple):
         covariance: Theirs, ``[antennas, rank, rank]``.
         nominal: The noise without bursts, ``[antennas, tones]``.
         excess: The pilots' noise over that, ``[antennas, tones]``.
-        summary: The price of the bursts and the pilots' share of freedom, ``[antennas, 2]``.
+        summary: The price of the bursts, the pilots' share of freedom and their misfit,
+            ``[antennas, 3]``.
         factor: ``[tones]``.
         dynamics: The joint mode's, ``[rank, 7]``.
         stationary: Its covariance, ``[rank, 6, 6]``.
@@ -122,7 +131,7 @@ def filter_pass(
             np.zeros((antennas, rank), complex),
             np.zeros((antennas, rank, rank), complex),
             *np.ones((2, antennas, tones)),
-            np.zeros((antennas, 2)),
+            np.zeros((antennas, 3)),
             np.zeros(tones, complex),
             dynamics,
             (stationary * model.power[:rank, None]).reshape(rank, ORDER, ORDER),
@@ -130,8 +139,9 @@ def filter_pass(
     )
     decisions = Decisions.blank(settings.points, settings.marked, antennas, tones)
     trace = Trace.blank(symbols, antennas, model)
-    arguments = state, cells, settings, trace, Rows.of(model, state.belief), work, decisions, due
-    ((end, outdated),) = launch(_filter_pass, 1, 1, *arguments)
+    rows = Rows.of(model, state.belief)
+    arguments = state, cells, settings, trace, rows, PhaseRows.of(state.belief, rows), work
+    ((end, outdated),) = launch(_filter_pass, 1, 1, *arguments, decisions, due)
     return (trace if end == symbols else trace.during(0, end)), outdated
 
 
@@ -144,6 +154,7 @@ def _filter_pass(
     settings: Settings,
     trace: Trace,
     rows: Rows,
+    phase_rows: PhaseRows,
     work: _Scratch,
     decisions: Decisions,
     due: int,
@@ -152,10 +163,12 @@ def _filter_pass(
     symbols, antennas, _ = cells.value.shape
     pool, on, rank = new_pool(model.prior), settings.on, len(model.basis)
     modes = load_modes(pool, rows, model, antennas)
+    phase = load_phase(pool, modes, phase_rows, belief)
     t, taken, outdated = np.intp(0), 0, False
     while t < symbols and not (due and (taken == due or outdated)):
         _advance(state, cells, trace, t, work)
         predict_modes(modes, rows, belief, trace, t)
+        predict_phase(phase, modes, rows, belief)
         for a in range(antennas if model.joint_mode >= 0 else 0):
             predict_joint(
                 belief.joint_mean[a], belief.joint_covariance[a], work.dynamics, model.shift
@@ -170,7 +183,11 @@ def _filter_pass(
         if trace.has_pilots[t]:
             _move_oscillator(state, settings, trace, t, work)
             _observe(state, settings, trace, t, work)
+            work.moves.turn[1] *= on.phase_error
+            turn, price = work.moves.turn, rows.scratch[1]
+            update_phase(phase, phase_rows, modes, model, belief, trace, t, turn, price)
             update_modes(modes, rows, model, belief, trace, t, on.mixing)
+            forget_mixed(phase, trace, t)
             gained = _finish(state, settings, trace, t, work)
             taken += 1
             if oscillator.dropout[0] == 0:
@@ -178,10 +195,10 @@ def _filter_pass(
             outdated = gained > _OUTDATED and correction.quiet[0] >= _QUIET
             correction.quiet[0] = 0 if gained > _OUTDATED else correction.quiet[0] + 1
         else:
-            gone = _DROPOUT_LASTS / (1 + oscillator.dropout[1]) ** 3
-            _keep_prediction(trace, t, gone * (oscillator.dropout[0] >= 0))
+            _keep_prediction(trace, t, _gone(oscillator))
         t += 1
     store_modes(modes, rows)
+    store_phase(phase, phase_rows, belief)
     release(pool)
     return int(t), outdated
 
@@ -270,6 +287,17 @@ def _restore_offsets(oscillator: Oscillator, trace: Trace, t: int) -> None:
 
 
 @lane_function
+def _gone(oscillator: Oscillator) -> float:
+    """The chance that a signal which has vanished is gone, and has not just dropped out.
+
+    To be still missing after a dropout's length it must have dropped out again, which is as rare.
+    """
+    since, returns, misses = oscillator.dropout[0], oscillator.dropout[1], oscillator.dropout[2]
+    odds = _DROPOUT_LASTS ** (1 - min(since // _DROPOUT_SYMBOLS, misses - 1)) / (1 + returns) ** 3
+    return odds / (1 + odds) if since >= 0 else 0.0
+
+
+@lane_function
 def _keep_prediction(trace: Trace, t: int, gone: float) -> None:
     """Make it the estimate; ``gone`` is the chance that the channel is 0."""
     for a in range(trace.channel.shape[1]):
@@ -301,11 +329,12 @@ def _arrived(state: FilterState, settings: Settings, trace: Trace, t: int, work:
     dropout, low = state.oscillator.dropout, min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
     if not (settings.on.dropouts and energy < low and expected > 40 + 2 * doubt):
         dropout[0], dropout[1] = -1, dropout[1] + (dropout[0] >= 0)
-    elif match < 8 and dropout[0] < _DROPOUT_SYMBOLS:
-        dropout[0] = max(dropout[0], 0)
-        return False
     else:
-        dropout[0] = 0 if dropout[0] < 0 else -1
+        first = dropout[0] < 0
+        dropout[0], dropout[2] = max(dropout[0], 0), 1 if first else dropout[2] + 1
+        if match < 8 and _gone(state.oscillator) < 0.4:
+            return False
+        dropout[0] = 0 if first else -1
     # The noise cannot be more than all that was received.
     if settings.learn_noise and 0 < energy < 0.1 * (pilots - 3):
         for a in range(len(work.mean)):
@@ -431,7 +460,7 @@ def _observe(state: FilterState, settings: Settings, trace: Trace, t: int, work:
         _spread_bursts(work, a)
         trace.inflation[t, a] = inflation
         work.summary[a, 0], work.summary[a, 1] = price, eq.now[0].freedom / eq.now[0].pilots
-        strength = 0.0
+        work.summary[a, 2], strength = eq.now[0].misfit, 0.0
         for k in range(eq.now[0].pilots):
             column = eq.column[k]
             evidence += math.log(symbol.weight[column] / symbol.noise[column])
@@ -491,6 +520,7 @@ def _finish(state: FilterState, settings: Settings, trace: Trace, t: int, work: 
         )
         to_cells(state.model.basis, gains, channel, variance, work.factor)
         set_factor(offsets, tones, work.factor, len(tones))
+        misfit = 0.0
         for k in range(len(tones)):
             residual.value[k] = (
                 value[k] * scaled(work.factor[k].conjugate(), 1 / power) - channel[k]
@@ -498,8 +528,12 @@ def _finish(state: FilterState, settings: Settings, trace: Trace, t: int, work: 
             residual.nominal[k] = weight[k] * power / work.nominal[a, k]
             residual.excess[k] = work.excess[a, k]
             trace.precision[t, a, k] = residual.nominal[k] / residual.excess[k]
+            misfit += trace.precision[t, a, k] * squared(residual.value[k])
         if on.correction and work.summary[a, 1] > 0:
-            gained += correct(state.correction, a, residual, tones, work.summary[a, 0], usual)
+            nats = correct(state.correction, a, residual, tones, work.summary[a, 0], usual)
+            # The evidence wins back only the misfit that it was charged, and not the filter's own.
+            trace.evidence[t] += max(nats - max(misfit - work.summary[a, 2], 0.0), 0.0)
+            gained += nats
         corrected = trace.corrected[t, a] = state.correction.growth[a] > 0
         _put_back(state, settings, work, a, offsets, work.moves.doubt[a], 0.0, channel, variance)
         for k in range(len(tones)):
@@ -513,5 +547,4 @@ def _finish(state: FilterState, settings: Settings, trace: Trace, t: int, work: 
                 )
                 stretch = 1 / math.sqrt(max(kept, 1e-4))
                 trace.unfitted[t, a, k] = value[k] - scaled(value[k] - channel[k], stretch)
-    trace.evidence[t] += gained
     return gained

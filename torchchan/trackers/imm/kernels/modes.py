@@ -45,7 +45,8 @@ class Rows(NamedTuple):
         covariance: Likewise.
         turn: exp(j shift), ``[padded rank]``.
         speeds: ``bank.mixing_speeds``.
-        scratch: ``[4, modes]``: the probabilities, then three rows of work space.
+        scratch: ``[5, modes]``: the probabilities, the price of each mode's turn of the phase,
+            then work space.
     """
 
     dynamics: Series
@@ -67,7 +68,7 @@ class Rows(NamedTuple):
                 Series(belief.covariance.reshape(len(rows), 1, modes, ORDER**2), rows),
                 np.exp(1j * model.shift),
                 mixing_speeds().numpy(),
-                np.tile(np.exp(belief.log_probability), (4, 1)),
+                np.tile(np.exp(belief.log_probability), (5, 1)),
             ]
         )
 
@@ -203,8 +204,8 @@ def update_modes(
     modes: Modes, rows: Rows, model: Model, belief: Belief, trace: Trace, t: int, mixing: bool
 ) -> None:
     """Condition the modes on symbol ``t``'s observations, weigh them, and mix those lost."""
-    probability, evidence, inflated = rows.scratch[0], rows.scratch[1], rows.scratch[2]
-    count, spread, changed = len(probability), rows.scratch[3], False
+    probability, evidence, inflated = rows.scratch[0], rows.scratch[2], rows.scratch[3]
+    count, spread, changed = len(probability), rows.scratch[4], False
     for a in range(len(modes.means)):
         changed |= trace.inflation[t, a] > 0
     if changed:
@@ -214,6 +215,7 @@ def update_modes(
     for mode in range(count):
         if changed and inflated[mode] - INFLATION_PRICE > evidence[mode]:
             evidence[mode], trace.inflated[t, mode] = inflated[mode] - INFLATION_PRICE, True
+        evidence[mode] -= rows.scratch[1, mode]
         log_probability[mode] += evidence[mode]
         leader = mode if log_probability[mode] > log_probability[leader] else leader
     for mode in range(count):

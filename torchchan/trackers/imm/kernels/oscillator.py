@@ -66,6 +66,7 @@ class Moves(NamedTuple):
         start: Where the search for an antenna's offsets starts, ``[3]``.
         trial: Offsets being tried, ``[3]``.
         step: ``_measure``'s result, ``[3]``.
+        turn: The move of the common phase, and the variance of the prior that gives it, ``[2]``.
         few: Whether the pilots are fewer than the gains, ``[1]``.
         posterior: ``[walks]``.
         walk: A copy of the oscillator's.
@@ -85,6 +86,7 @@ class Moves(NamedTuple):
     start: np.ndarray
     trial: np.ndarray
     step: np.ndarray
+    turn: np.ndarray
     few: np.ndarray
     posterior: np.ndarray
     walk: np.ndarray
@@ -102,6 +104,7 @@ class Moves(NamedTuple):
                 np.zeros(antennas),
                 *np.zeros((2, antennas, 3)),
                 *np.zeros((4, 3)),
+                np.zeros(2),
                 np.zeros(1, bool),
                 np.zeros(len(WALKS)),
                 np.zeros((2, 3, len(WALKS))),
@@ -386,6 +389,8 @@ def decide_offsets(oscillator: Oscillator, work: Moves, reach: float, align: boo
             share, jump, log_density = _weigh(work, 0, offset, common, spread, chance, walks[0])
             jumped |= jump > 0.5
             price -= log_density + 0.5 * (((1 - share) * common) ** 2 / spread + math.log(spread))
+        if offset == PHASE:
+            work.turn[0], work.turn[1] = share * common, share * spread / max(1 - share, 1e-12)
         for a in range(antennas):
             rest, own = measured[a] - share * common, work.own[a] / (work.own[a] + variance[a])
             move = share * common + own * (_wrap(rest) if offset == PHASE else rest)
