@@ -44,7 +44,7 @@ def modes_of(root: np.ndarray, weight: np.ndarray, least: float, fewest: int) ->
     seen = weight > 0
     weighted = root[seen] * np.sqrt(weight[seen, None])
     if root.shape[1] > max(0.7 * len(weighted), 2 * MAX_PATHS):
-        # A rich profile has about as many paths as pilots, and then this way is several times faster.
+        # With about as many paths as pilots, this way is several times faster.
         powers, left = linalg.eigh(weighted @ weighted.conj().T, driver="evd", check_finite=False)
         sizes = np.sqrt(powers[::-1].clip(1e-300))
         right = left[:, ::-1].conj().T @ weighted / sizes[:, None]

@@ -244,7 +244,10 @@ def _noise(
     present, size = size > 0, size.astype(float)
     power = size * np.abs(value).astype(float) ** 2
     least = LEAST_NOISE * power.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)
-    error = np.fmin(np.abs(value - estimate.astype(complex)), 1e40) ** 2
+    residual = value - (estimate := estimate.astype(complex))
+    if settings.align and len(weight) > 1:
+        residual = _incoherent(residual, estimate * present)
+    error = np.fmin(np.abs(residual), 1e40) ** 2
     error = np.maximum(size * error, least) * present
     # Where the basis can fit nearly anything, and the estimate follows each symbol's pilots, the
     # residuals only echo the noise that was assumed.
@@ -262,6 +265,16 @@ def _noise(
         coloured,
         None if level is None else max(level, median(least)) or 1.0,
     )
+
+
+def _incoherent(residual: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """Less the part that follows each tone's ``estimate``, ``[symbols, antennas, tones]``.
+
+    Where each symbol has a phase of its own, no interference does that, so it is channel.
+    """
+    unit, count = np.nan_to_num(np.sign(estimate)), np.count_nonzero(estimate, 0)
+    mean = np.nan_to_num(residual * unit.conj()).sum(0) / np.maximum(count, 1)
+    return (residual - unit * mean * (count > 1)) * np.sqrt(count.clip(2) / (count.clip(2) - 1))
 
 
 def _usual_rates(state: FilterState, rows: History, settings: Settings) -> np.ndarray:

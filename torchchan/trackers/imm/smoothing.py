@@ -6,20 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
 
 from torchchan.filters import Gaussian, Mixture, backends, recursion
 from torchchan.filters.problem import Problem
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank
 from torchchan.trackers.imm.gradients import Gains, with_gains
-from torchchan.trackers.imm.state import GAIN, PHASE, Trace, offset_factor
+from torchchan.trackers.imm.phase_smoothing import STRETCHES, smoothed_turn, turned_by
+from torchchan.trackers.imm.state import GAIN, offset_factor
 from torchchan.trackers.imm.stream import Pass, Stream
 
 # Steps of single gains to smooth at a time, which bounds the memory for their models.
 _STEPS = 8192
-# Where the phase moves, it is measured against the smoothed gains this many times.
-_PHASE_ROUNDS = 3
 
 
 class Smoothed(NamedTuple):
@@ -62,11 +60,14 @@ def smooth(
     series = _GainSeries.of(beliefs, passes, gains)
     has_pilots = torch.from_numpy(np.stack([done.trace.has_pilots for done in passes]))
     stretches = list(_stretches(probability.argmax(-1), has_pilots))
-    smoothed = series.gain, series.variance
-    for again in range(1 + _PHASE_ROUNDS * any(done.trace.turned.any() for done in passes)):
-        if again:
-            passes, series = _realigned(passes, series, smoothed[0])
-        smoothed = series.gain.clone(), series.variance.clone()
+    smoothed = series.gain.clone(), series.variance.clone()
+    turned = torch.tensor([bool(done.trace.turned.any()) for done in passes])[:, None]
+    for step in (0.0, *STRETCHES) if turned.any() else (0.0,):
+        if step:
+            passes, series = _realigned(passes, series, smoothed[0], step)
+            stretches = [own._replace(inside=own.inside & turned) for own in stretches]
+            again = turned[series.item]
+            smoothed = series.gain.where(again, smoothed[0]), smoothed[1].clone()
         for stretch in stretches:
             _smooth_gains(smoothed, series, stretch, passes[0].gains is None)
     sizes = torch.bincount(series.item).tolist()
@@ -193,43 +194,17 @@ class _GainSeries(NamedTuple):
 
 
 def _realigned(
-    passes: tuple[Pass, ...], series: _GainSeries, gain: Tensor
+    passes: tuple[Pass, ...], series: _GainSeries, gain: Tensor, step: float
 ) -> tuple[tuple[Pass, ...], _GainSeries]:
-    """Move to the oscillator the phase that each symbol has over its smoothed ``gain``.
-
-    The causal phases leave the gains a little rougher than they are, which no sharp mode can fit.
-    """
+    """Move to the oscillator ``step`` times the phase that the symbols have over their ``gain``."""
     weighted = (gain.conj() / series.observation_variance).detach()
     terms = torch.stack([weighted * series.observation.detach(), weighted * gain.detach()], 1)
-    terms = terms.where(series.observation.isfinite()[:, None], 0)
+    terms = terms.where(terms.isfinite().all(1, keepdim=True), 0)
     sums = terms.new_zeros(len(passes), *terms.shape[1:]).index_add(0, series.item, terms).numpy()
-    turns, moved = np.zeros(sums[:, 0].shape), []
-    for done, turn, (match, energy) in zip(passes, turns, sums, strict=True):
-        trace = done.trace
-        if trace.turned.any():
-            turn[:] = _smoothed_turn(trace, done.rates, np.angle(match), 2 * energy.real)
-        offsets = trace.offsets + turn[:, None, None] * (np.arange(3) == PHASE)
-        moved.append(done._replace(trace=trace._replace(offsets=offsets)))
+    turns = step * np.stack(list(map(smoothed_turn, passes, sums[:, 0], sums[:, 1].real)))
     back = torch.from_numpy(np.exp(-1j * turns))[series.item]
-    return tuple(moved), series._replace(
-        gain=series.gain * back, observation=series.observation * back
-    )
-
-
-def _smoothed_turn(
-    trace: Trace, rates: np.ndarray, measured: np.ndarray, precision: np.ndarray
-) -> np.ndarray:
-    """What to add to a pass's phase under its random walk; the last two are ``[symbols]``."""
-    taken = np.flatnonzero(trace.has_pilots)
-    precision = precision[taken] + 1e-6
-    if len(taken) < 2:
-        return 0 * measured
-    moves = np.diff(trace.offsets[taken, :, PHASE].mean(1)) - rates[PHASE] * np.diff(taken)
-    stiffness = 1 / np.maximum(trace.walk[taken[1:]], 1e-6 / precision.max())
-    pull = -np.diff(stiffness * moves * (trace.walk[taken[1:]] > 0), prepend=0, append=0)
-    bands = [np.append(0, -stiffness), precision + np.convolve(stiffness, [1, 1])]
-    turn = linalg.solveh_banded(bands, precision * measured[taken] - pull)
-    return np.append(0, turn)[np.cumsum(trace.has_pilots)]
+    moved = series._replace(gain=series.gain * back, observation=series.observation * back)
+    return tuple(map(turned_by, passes, turns)), moved
 
 
 def _smooth_probability(filtered: Tensor, prior: Tensor) -> Tensor:

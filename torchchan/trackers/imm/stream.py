@@ -193,7 +193,8 @@ class Stream:
         options = self.settings, self.given
         best = best_replay(found, old, self.time, try_walks, *options)
         restless = best.trace.moved.sum() > 0.2 * best.trace.has_pilots.sum()
-        if try_walks and restless and not wild(self.history, found.rates, PHASE):
+        rivalled = try_walks and restless and len(self.history.time) >= _YOUNG // 2
+        if rivalled and not wild(self.history, found.rates, PHASE):
             # Offsets that have gone astray spoil the fit too, so the rival gets a fit of its own.
             steady = steadied(old, self.history)
             rival = fit(*steady, self.known._replace(paths=NO_PATHS), self.schedule, *options)
