@@ -32,6 +32,8 @@ _MEMORY = 32
 _WIDEST = 0.1
 # The directions are compared on the value and on the differences below this one.
 _COMPARED = 3
+# Among directions with less than this share, rounding must not choose.
+_NEGLIGIBLE = 1e-4
 
 
 class PhaseRows(NamedTuple):
@@ -253,7 +255,7 @@ def _narrow(error: PhaseError, work: PhaseRows, mode: int) -> None:
     size = 1e-30
     for r in range(_SIZE):
         size += sum_lanes(error.sums[r, r])
-    _factorise(error, work, 1e-9 * size, 0.0)
+    _factorise(error, work, _NEGLIGIBLE * size, 0.0)
     weakest, half = work.direction[0], work.direction[1]
     for r in range(_SIZE):
         weakest[r] = 1.0 + 0.3 * r
