@@ -99,7 +99,7 @@ def warn_of_empty_cells(tracker: str, cells: DirectedCells, channel: Tensor) -> 
         warnings.warn(
             f"{tracker} decided subcarriers {_listed(_runs(empty))} as data, but they look empty, "
             f"which spoils the estimate; {_PASS_DATA}",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
