@@ -151,6 +151,8 @@ def _subcarriers(config: DictConfig) -> str:
 
 
 def _pilots(config: DictConfig) -> str:
+    if str(config["link"]["_target_"]).startswith("torchchan.standards."):
+        return "the standard's pilots"
     section = config["link"]["pilots"]
     if _kind(section) != "Pilots":
         return ""
