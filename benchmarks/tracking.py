@@ -1,17 +1,15 @@
-"""``IMMTracker`` by itself, and beside Sionna's LMMSE estimator."""
+"""``IMMTracker`` by itself."""
 
-import itertools
 import math
 import multiprocessing
 import time
 
 import torch
 
-from benchmarks.measuring import duration, peak_megabytes, ratio, table, timed
+from benchmarks.measuring import duration, peak_megabytes, table
 from torchchan import IMMTracker
 from torchchan.channels import tdl_channel
 from torchchan.ofdm import Link
-from torchchan.sionna import SionnaEstimator
 
 
 def _stream(runs: int, antennas: int, symbols: int, width: int, chunk: int) -> tuple[float, ...]:
@@ -82,49 +80,3 @@ def endurance() -> None:
             rows.append([f"{begin + chunk:,}", f"{mean:.2f}", f"{worst:.2f}", f"{peak:.0f} MB"])
             errors.clear()
     table(["Up to symbol", "NMSE (dB)", "Worst 2,000 symbols (dB)", "Process peak"], rows)
-
-
-def sionna() -> None:
-    """Slot by slot beside Sionna's LMMSE estimator with the true covariances, at batch 128"""
-    from sionna import phy
-
-    phy.config.seed = 0
-    grid = phy.ofdm.ResourceGrid(
-        14, 72, 30e3, cyclic_prefix_length=6,
-        pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11],
-    )  # fmt: skip
-    batch, learning, scored = 128, 20, 32
-    frequencies = phy.channel.subcarrier_frequencies(72, 30e3)
-    x = phy.ofdm.ResourceGridMapper(grid)(
-        phy.mapping.QAMSource(2)([batch, 1, 1, grid.num_data_symbols])
-    )
-    SionnaEstimator(grid)(x[:1])
-    rows = []
-    for speed, snr in itertools.product((3.0, 30.0, 60.0), (10, 20)):
-        tdl = phy.channel.tr38901.TDL("C", 300e-9, 3.5e9, min_speed=speed)
-        gains, delays = tdl(batch, 14 * (learning + scored), 1 / grid.ofdm_symbol_duration)
-        noise = torch.tensor(10 ** (-snr / 10))
-        ours, seconds = SionnaEstimator(grid), []
-        theirs = phy.ofdm.LMMSEChannelEstimator(
-            grid,
-            phy.ofdm.tdl_time_cov_mat("C", speed, 3.5e9, grid.ofdm_symbol_duration, 14),
-            phy.ofdm.tdl_freq_cov_mat("C", 30e3, 72, 300e-9),
-            order="f-t",
-        )
-        for number, slot in enumerate(gains.split(14, -1)):
-            h = phy.channel.cir_to_ofdm_channel(frequencies, slot, delays)
-            y = phy.channel.ApplyOFDMChannel()(x, h, noise)
-            start = time.process_time()
-            h_hat, _ = ours(y, noise)
-            seconds.append(time.process_time() - start)
-            if number == learning:
-                peer = timed(lambda y=y, noise=noise, theirs=theirs: theirs(y, noise), budget=0)
-                errors = [(e - h).abs().square().mean().log10() for e in (peer.result[0], h_hat)]
-        early, late = sum(seconds[:learning]) / learning, sum(seconds[learning:]) / scored
-        rows.append(
-            [f"{speed:g}, {snr}", *(f"{10 * error:.1f}" for error in errors)]
-            + [duration(value) for value in (peer.seconds, late)]
-            + [ratio(peer.seconds / value) for value in (late, early, sum(seconds) / len(seconds))]
-        )
-    errors_header = ["m/s, SNR (dB)", "Sionna NMSE (dB)", "torchchan NMSE (dB)"]
-    table([*errors_header, "Sionna", "torchchan", "Lead", "In the first 20", "In all 52"], rows)

@@ -8,10 +8,10 @@ from sionna import phy
 
 from torchchan.sionna import SionnaEstimator
 
-SPEED, SLOTS, WARM_UP = 30.0, 14, 6
+SPEED, CALLS, BATCH = 30.0, 6, 64
 
 
-def block_error_rates(snrs: list[float], batch: int) -> dict[str, list[float]]:
+def block_error_rates(snrs: list[float]) -> dict[str, list[float]]:
     """For 16-QAM to two antennas over TDL-C, by estimator and SNR."""
     phy.config.seed = 0
     config = phy.nr.PUSCHConfig()
@@ -19,42 +19,31 @@ def block_error_rates(snrs: list[float], batch: int) -> dict[str, list[float]]:
     config.dmrs.additional_position = 1
     transmitter = phy.nr.PUSCHTransmitter(config)
     grid = transmitter.resource_grid
-
-    tracker = SionnaEstimator(grid)
     receivers = {
         "Sionna LS": phy.nr.PUSCHReceiver(transmitter),
-        "torchchan": phy.nr.PUSCHReceiver(transmitter, channel_estimator=tracker),
+        "torchchan": phy.nr.PUSCHReceiver(transmitter, channel_estimator=SionnaEstimator(grid)),
         "Perfect CSI": phy.nr.PUSCHReceiver(transmitter, channel_estimator="perfect"),
     }
-
-    # The TDL model draws new channels at each call, so all slots are drawn at once.
+    # The model draws new channels at each call, and the estimator notices that by itself.
     tdl = phy.channel.tr38901.TDL("C", 300e-9, 3.5e9, min_speed=SPEED, num_rx_ant=2)
-    paths = tdl(batch, 14 * SLOTS, 1 / grid.ofdm_symbol_duration)
-    frequencies = phy.channel.subcarrier_frequencies(grid.fft_size, grid.subcarrier_spacing)
-    slots = phy.channel.cir_to_ofdm_channel(frequencies, *paths).split(14, -2)
+    channel = phy.channel.OFDMChannel(tdl, grid, return_channel=True)
 
-    rates: dict[str, list[float]] = {name: [] for name in receivers}
-    for snr in snrs:
+    rates = {name: [0.0] * len(snrs) for name in receivers}
+    for point, snr in enumerate(snrs):
         noise = torch.tensor(10 ** (-snr / 10))
-        errors = dict.fromkeys(receivers, 0.0)
-        tracker.reset()
-        for number, h in enumerate(slots):
-            x, bits = transmitter(batch)
-            y = phy.channel.ApplyOFDMChannel()(x, h, noise)
-            if number < WARM_UP:
-                tracker(y, noise)
-                continue
+        for _ in range(CALLS):
+            x, bits = transmitter(BATCH)
+            y, h = channel(x, noise)
             for name, receiver in receivers.items():
-                errors[name] += (receiver(y, noise, h) != bits).any(-1).sum().item()
-        for name in receivers:
-            rates[name].append(errors[name] / (batch * (SLOTS - WARM_UP)))
+                failed = (receiver(y, noise, h) != bits).any(-1)
+                rates[name][point] += failed.float().mean().item() / CALLS
     return rates
 
 
 def main(path: str = "sionna_bler.png") -> None:
     snrs = [2.0, 4.0, 6.0, 8.0, 10.0, 12.0]
     figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
-    for name, rates in block_error_rates(snrs, batch=48).items():
+    for name, rates in block_error_rates(snrs).items():
         print(f"{name:12}", *(f"{rate:.3f}" for rate in rates))
         axes.plot(snrs, rates, "o-", label=name)
     axes.set_yscale("log", nonpositive="mask")

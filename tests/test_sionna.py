@@ -3,11 +3,12 @@ import math
 import pytest
 import torch
 
+from torchchan import HybridTracker, IMMTracker
 from torchchan.channels import tdl_channel
 from torchchan.ofdm import Link
-from torchchan.sionna import SionnaEstimator
 
 phy = pytest.importorskip("sionna.phy")
+SionnaEstimator = pytest.importorskip("torchchan.sionna").SionnaEstimator
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +43,7 @@ def transmit(grid, batch):
 
 
 def decibels(values):
-    return 10 * math.log10(values.mean())
+    return 10 * math.log10(values.detach().mean())
 
 
 @pytest.mark.parametrize(("speed", "noise"), [(3.0, 0.1), (60.0, 0.01)])
@@ -55,7 +56,7 @@ def test_it_beats_sionnas_lmmse_with_true_covariances(speed, noise):
         phy.ofdm.tdl_freq_cov_mat("C", 30e3, 72, 300e-9),
         order="f-t",
     )
-    for h in slots(grid, 16, 21, speed):
+    for h in slots(grid, 16, 6, speed):
         y = phy.channel.ApplyOFDMChannel()(transmit(grid, 16), h, noise)
         h_hat, _ = ours(y, noise)
     reference, _ = theirs(y, torch.tensor(noise))
@@ -73,12 +74,95 @@ def test_streams_guards_and_dc_have_sionnas_layout_and_reset_forgets():
     error = decibels((h_hat - phy.ofdm.RemoveNulledSubcarriers(grid)(h)).abs() ** 2)
     assert error < -26
     assert abs(decibels(err_var) - error) < 2
-    with pytest.raises(ValueError, match="reset"):
-        estimator(inputs[0][:1], 0.01)
+    assert estimator(inputs[0][:1], 0.01)[0].shape == (1, *h_hat.shape[1:])
     estimator.reset()
     torch.testing.assert_close(estimator(inputs[0], 0.01), outputs[0])
-    with pytest.raises(ValueError, match="y must be"):
-        estimator(inputs[0][..., :70], 0.01)
+
+
+def receive(grid, h, noise=0.01):
+    return phy.channel.ApplyOFDMChannel()(transmit(grid, len(h)), h, noise)
+
+
+@pytest.mark.parametrize("tracker", [None, IMMTracker, HybridTracker])
+def test_new_channels_phases_and_idle_time_need_no_reset(tracker):
+    grid = resource_grid(24)
+    estimator = SionnaEstimator(grid, tracker and tracker(smooth=True, antenna_axes=1))
+    errors = []
+    for first, turn in ((slots(grid, 4, 5, 3.0, rx=2), 1j), (slots(grid, 4, 1, 3.0, rx=2), 1)):
+        for number, h in enumerate(first[::2]):
+            h_hat, err_var = estimator(receive(grid, h * turn**number), 0.01)
+            estimator.skip(14)
+            errors.append(decibels((h_hat - h * turn**number).abs() ** 2))
+            assert abs(decibels(err_var) - errors[-1]) < (3 if tracker is None else 8)
+    assert max(errors) < -24
+    assert errors[2] < errors[0] - 0.5
+
+
+def test_a_tracker_gets_cells_that_are_cleared_of_the_other_port():
+    config = phy.nr.PUSCHConfig()
+    config.num_antenna_ports = config.num_layers = 2
+    config.dmrs.additional_position, config.dmrs.dmrs_port_set = 1, [0, 1]
+    grid = phy.nr.PUSCHTransmitter(config).resource_grid
+    (h,) = slots(grid, 2, 1, 3.0, rx=2, tx=2)
+    estimator = SionnaEstimator(grid, HybridTracker(smooth=True, antenna_axes=1))
+    assert decibels((estimator(receive(grid, h, 0.001), 0.001)[0] - h).abs() ** 2) < -33
+
+
+def test_new_pilots_keep_the_memory_and_a_repeated_slot_counts_once():
+    grid = resource_grid()
+    estimator, stated = SionnaEstimator(grid), []
+    for h in slots(grid, 4, 4, 3.0):
+        grid = resource_grid()
+        estimator.set_resource_grid(grid)
+        y = receive(grid, h)
+        h_hat, err_var = estimator(y, 0.01)
+        torch.testing.assert_close(estimator(y, 0.01), (h_hat, err_var))
+        stated.append(decibels(err_var))
+    assert decibels((h_hat - h).abs() ** 2) < -30
+    assert stated[-1] < stated[0] - 2
+
+
+def test_it_is_a_sionna_block_with_gradients_and_noise_for_each_antenna():
+    grid = resource_grid(24)
+    estimator = SionnaEstimator(grid, precision="double", device="cpu")
+    assert isinstance(estimator, phy.ofdm.BaseChannelEstimator)
+    (h,) = slots(grid, 8, 1, 3.0, rx=2)
+    noise = torch.tensor([0.001, 0.1]).expand(8, 1, 2)
+    y = receive(grid, h, noise).requires_grad_()
+    h_hat, err_var = estimator(y, noise)
+    assert (h_hat.dtype, err_var.dtype) == (torch.complex128, torch.float64)
+    for antenna in (0, 1):
+        error = decibels((h_hat - h).detach()[:, :, antenna].abs() ** 2)
+        assert error < decibels(noise[:, :, antenna]) - 4
+        assert abs(decibels(err_var[:, :, antenna]) - error) < 3
+    h_hat.real.sum().backward()
+    assert (y.grad[..., 2, :] != 0).all()
+    assert (y.grad[..., 3, :] == 0).all()
+    assert estimator(y[:0], 0.01)[0].shape == (0, *h_hat.shape[1:])
+
+
+def test_bad_input_is_named_and_leaves_the_memory_alone():
+    grid = resource_grid(24)
+    estimator = SionnaEstimator(grid, array=(1, 2))
+    first, second = (receive(grid, h) for h in slots(grid, 2, 2, 3.0, rx=2))
+    estimator(first, 0.01)
+    for call, message in [
+        (lambda: estimator(second[..., :20], 0.01), "y must be"),
+        (lambda: estimator(second.real, 0.01), "y must be complex"),
+        (lambda: estimator(second[:, :, :1], 0.01), "has 2 antennas, but there are 1"),
+        (lambda: estimator(second, -1.0), "no must not be negative"),
+        (lambda: estimator(second, torch.ones(3)), "no must have the first axes"),
+        (lambda: estimator.skip(-1), "symbols must be at least 0"),
+        (lambda: estimator.set_resource_grid(None), "must be Sionna's ResourceGrid"),
+        (lambda: estimator.set_resource_grid(phy.ofdm.ResourceGrid(14, 24, 30e3)), "pilots"),
+        (lambda: SionnaEstimator(grid, array=4), r"array must be \(rows, columns\)"),
+        (lambda: SionnaEstimator(grid, IMMTracker), "tracker must be a tracker"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+    undisturbed = SionnaEstimator(grid, array=(1, 2))
+    undisturbed(first, 0.01)
+    torch.testing.assert_close(estimator(second, 0.01), undisturbed(second, 0.01))
 
 
 @pytest.mark.parametrize(

@@ -1,141 +1,169 @@
-"""A tracker in the place of Sionna's OFDM channel estimators."""
+"""A channel estimator for Sionna's OFDM receivers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchchan.trackers import IMMTracker
-from torchchan.trackers.interface import State, detach_state
+from torchchan.checks import non_negative, tensor, whole
+from torchchan.devices import on_cpu
+from torchchan.trackers.slots.arrays import check_antennas, checked_array
+from torchchan.trackers.slots.delegation import Delegated, delegated
+from torchchan.trackers.slots.tracker import Past, Slot, track
+
+try:
+    from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'torchchan.sionna needs Sionna; install it with pip install "torchchan[sionna]"'
+    ) from error
 
 __all__ = ["SionnaEstimator"]
 
 
-class SionnaEstimator(nn.Module):
-    """Estimates each slot's channel from that slot and the ones before it.
+class _Kept(NamedTuple):
+    """The memories of the slot estimator and of a user's tracker."""
 
-    It remembers from call to call, so call it with consecutive slots of the same channels, and
-    ``reset`` it before new ones.
+    past: Past
+    delegated: Delegated | None = None
+
+
+class SionnaEstimator(BaseChannelEstimator):
+    """Estimates each slot's channel, with the slots before it wherever it continues them.
+
+    It needs no channel statistics and no ``reset``. For each link, the evidence decides whether a
+    slot continues the last one, does so with a new phase or timing, or is a new channel. Links that
+    are alike share their statistics, over the batch and over calls, so results depend on both.
 
     Args:
-        resource_grid: A ``sionna.phy.ofdm.ResourceGrid``. Streams may share pilot cells under
-            orthogonal cover codes, as the ports of a 5G code-division group do.
-        tracker: Any tracker with the usual call. It gets ``[batch, rx, tx, streams, rx_ant,
-            symbols, subcarriers]``. By default ``IMMTracker(smooth=True, antenna_axes=1)``.
+        resource_grid: A ``sionna.phy.ofdm.ResourceGrid``. Its streams may share pilot cells.
+        tracker: A tracker with the usual call, to make the estimates in place of the default. It
+            gets ``[batch, rx, tx, streams, rx_ant, symbols, subcarriers]``.
+        precision: ``"single"`` or ``"double"``; by default the grid's.
+        device: Of the results; by default the grid's. The work is done on the CPU.
+        array: The rows and columns of the receiver's uniform array, if known. There may be several
+            such panels or polarisations, one after the other.
 
     Example:
-        >>> estimator = SionnaEstimator(resource_grid)
-        >>> h_hat, err_var = estimator(y, no)
+        >>> from sionna import phy
+        >>> transmitter = phy.nr.PUSCHTransmitter(phy.nr.PUSCHConfig())
+        >>> estimator = SionnaEstimator(transmitter.resource_grid)
+        >>> h_hat, err_var = estimator(phy.channel.AWGN()(transmitter(8)[0], 0.01), 0.01)
+        >>> h_hat.shape
+        torch.Size([8, 1, 1, 1, 1, 14, 48])
     """
 
-    def __init__(self, resource_grid: Any, tracker: nn.Module | None = None) -> None:
-        super().__init__()
-        if not hasattr(resource_grid, "pilot_pattern"):
-            raise TypeError(
-                f"resource_grid must be Sionna's ResourceGrid, got {type(resource_grid).__name__}"
-            )
-        self.tracker = IMMTracker(smooth=True, antenna_axes=1) if tracker is None else tracker
-        self.resource_grid_shape = (resource_grid.num_ofdm_symbols, resource_grid.fft_size)
-        self._effective = torch.as_tensor(resource_grid.effective_subcarrier_ind).long().cpu()
-        pattern = resource_grid.pilot_pattern
-        mask = pattern.mask.bool().cpu()
-        effective = torch.zeros(mask.shape, dtype=torch.complex128)
-        effective[mask] = pattern.pilots.detach().cpu().flatten().to(effective.dtype)
-        self._pilots = effective.new_zeros(*mask.shape[:2], *self.resource_grid_shape)
-        self._pilots[..., self._effective] = effective
-        if not (self._pilots != 0).flatten(2).any(-1).all():
-            raise ValueError("resource_grid must have pilots for every stream")
-        self._groups = _cover_groups(self._pilots.flatten(0, 1))
-        self._state: State | None = None
+    def __init__(
+        self,
+        resource_grid: Any,
+        tracker: nn.Module | None = None,
+        *,
+        precision: str | None = None,
+        device: str | None = None,
+        array: tuple[int, int] | None = None,
+    ) -> None:
+        _check_grid(resource_grid)
+        if tracker is not None and (isinstance(tracker, type) or not callable(tracker)):
+            raise TypeError(f"tracker must be a tracker, such as HybridTracker(), got {tracker!r}")
+        if tracker is not None and array is not None:
+            raise ValueError("array is for the default estimator; give it to the tracker instead")
+        precision, device = precision or resource_grid.precision, device or resource_grid.device
+        super().__init__(resource_grid, precision=precision, device=device)
+        self.tracker, self.array = tracker, checked_array(array)
+        self.reset()
+        self.set_resource_grid(resource_grid)
 
     def reset(self) -> None:
-        """Forget the slots so far."""
-        self._state = None
+        """Forget all slots and statistics so far, so that a run can be repeated exactly."""
+        self._kept = _Kept(Past.none())
+        self._last: tuple[Tensor, _Kept] | None = None
+
+    @on_cpu()
+    def set_resource_grid(self, resource_grid: Any) -> None:
+        """Take the pilots of the next slots from ``resource_grid``. The memory stays."""
+        _check_grid(resource_grid)
+        pattern, size = resource_grid.pilot_pattern, resource_grid.fft_size
+        columns = torch.as_tensor(resource_grid.effective_subcarrier_ind).long().cpu()
+        mask = pattern.mask.bool().cpu()
+        pilots = torch.zeros(mask.shape, dtype=torch.complex128)
+        pilots[mask] = pattern.pilots.detach().cpu().flatten().to(pilots.dtype)
+        if not (pilots != 0).flatten(2).any(-1).all():
+            raise ValueError("resource_grid must have pilots for every stream")
+        self.resource_grid_shape = (resource_grid.num_ofdm_symbols, size)
+        self._streams, self._columns = mask.shape[:2], columns
+        self._slot = Slot(pilots.flatten(0, 1), ~mask.any(0).any(0), columns - size // 2)
+
+    def skip(self, symbols: int) -> None:
+        """Let so many OFDM symbols pass between the end of the last slot and the next one."""
+        past = self._kept.past
+        past = past._replace(time=past.time + whole("symbols", symbols, 0, 10**12))
+        self._kept = self._kept._replace(past=past)
+        self._last = None if symbols else self._last
 
     def forward(self, y: Tensor, no: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
-        """Estimate one slot.
+        """See ``call``."""
+        return self.call(y, no)
+
+    @torch.compiler.disable
+    @on_cpu()
+    def call(self, y: Tensor, no: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
+        """Estimate one slot. The same ``y`` twice in a row counts as one slot.
 
         Args:
-            y: ``[batch, rx, rx_ant, symbols, fft_size]``.
-            no: Not used: the tracker measures the noise, interference included.
+            y: ``[batch, rx, rx_ant, symbols, fft_size]``. A cell that is not finite is missing.
+            no: The noise variance, ``[batch, rx, rx_ant]`` or its first axes. Strong evidence of
+                another level, as under interference, overrules it.
 
         Returns:
             The estimate and its error variance, both ``[batch, rx, rx_ant, tx, streams, symbols,
             effective subcarriers]``.
         """
-        if y.ndim != 5 or y.shape[-2:] != self.resource_grid_shape:
+        y = self._checked(y).cpu()
+        received = y.flatten(0, 1)
+        received = received if len(self._columns) == y.shape[-1] else received[..., self._columns]
+        seen = received.detach()[..., (self._slot.pilots != 0).any(0)]
+        again = self._last is not None and torch.equal(seen, self._last[0])
+        before = self._last[1] if self._last is not None and again else self._kept
+        out, past = track(received, _noise(no, y), self._slot, before.past, self.array)
+        shape = (*y.shape[:3], *self._streams, *received.shape[-2:])
+        h_hat, err_var, kept = out.channel.view(shape), out.variance.view(shape), None
+        if self.tracker is not None and len(received):
+            pilots = self._slot.pilots.new_zeros(*self._streams, *self.resource_grid_shape)
+            pilots[..., self._columns] = self._slot.pilots.unflatten(0, self._streams)
+            h_hat, err_var, kept = delegated(
+                self.tracker, y, pilots, self._columns, out, before.past.time, before.delegated
+            )
+            h_hat, err_var = h_hat.movedim(4, 2), err_var.movedim(4, 2)
+        self._kept, self._last = _Kept(past, kept), (seen, before)
+        return h_hat.to(self.device), err_var.to(self.device)
+
+    def _checked(self, y: Tensor) -> Tensor:
+        if not tensor("y", y).is_complex():
+            raise TypeError(f"y must be complex, got {y.dtype}")
+        if y.ndim != 5 or y.shape[-2:] != self.resource_grid_shape or not y.shape[2]:
             symbols, size = self.resource_grid_shape
             raise ValueError(
                 f"y must be [batch, rx, rx_ant, {symbols}, {size}], got shape {tuple(y.shape)}"
             )
-        if self._state is not None:
-            batch, rx, _, _, antennas, _ = self._state["grid"]
-            if y.shape[:3] != (batch, rx, antennas):
-                raise ValueError(
-                    f"y starts with {tuple(y.shape[:3])}, but the slots so far with "
-                    f"{(batch, rx, antennas)}; call reset() before new channels"
-                )
-        received, known = y[:, :, None, None], self._pilots.to(y)[:, :, None]
-        columns = self._effective
-        if self._groups is not None:
-            received, known = _despread(received, known, self._groups.to(y.device))
-            columns = 2 * columns
-        out = self.tracker(received, known, self._state)
-        self._state = detach_state(out.state)
-        h_hat, err_var = (part[..., columns].movedim(4, 2) for part in (out.channel, out.variance))
-        return h_hat, err_var
+        check_antennas(self.array, y.shape[2])
+        return y
 
 
-def _cover_groups(pilots: Tensor) -> Tensor | None:
-    """Find the smallest groups of cells over which all streams' pilots are orthogonal.
-
-    Args:
-        pilots: ``[streams, symbols, subcarriers]``.
-
-    Returns:
-        Flat cell indices ``[streams, groups, cells]``, or None if no streams share a cell.
-    """
-    if ((pilots != 0).sum(0) <= 1).all():
-        return None
-    size = pilots.shape[-1]
-    for length in (1, 2):
-        try:
-            groups = torch.stack([_pairs(stream != 0, length, size) for stream in pilots])
-        except RuntimeError:
-            continue
-        cells = pilots.flatten(1)[:, groups]
-        products = (cells * cells.diagonal(0, 0, 1).movedim(-1, 0).conj()).sum(-1).abs()
-        if ((products > 1e-4 * products.max()).sum(0) == 1).all():
-            return groups
-    raise ValueError(
-        "streams share pilot cells, but their pilots are not orthogonal over pairs of cells in "
-        "frequency, nor over such pairs in two symbols"
-    )
+def _check_grid(resource_grid: Any) -> None:
+    if not isinstance(resource_grid, ResourceGrid):
+        raise TypeError(
+            f"resource_grid must be Sionna's ResourceGrid, got {type(resource_grid).__name__}"
+        )
 
 
-def _pairs(used: Tensor, length: int, size: int) -> Tensor:
-    """Neighbouring pilots in twos over ``length`` symbols, as flat indices ``[groups, cells]``."""
-    symbols = used.any(1).nonzero().view(-1, 1, length, 1)
-    subcarriers = used.any(0).nonzero().view(1, -1, 1, 2)
-    return (symbols * size + subcarriers).flatten(2).flatten(0, 1)
-
-
-def _despread(received: Tensor, known: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn each group of cells into one pilot at its middle, on a grid with twice the tones."""
-    symbols, size = known.shape[-2:]
-    index = groups.view(*known.shape[:3], -1)
-    pilots = known.flatten(-2).gather(-1, index).unflatten(-1, groups.shape[1:])
-    cells = (
-        received.flatten(-2)[:, :, 0, 0][..., groups].movedim(2, 3).unflatten(2, known.shape[:2])
-    )
-    amplitude = torch.linalg.vector_norm(pilots, dim=-1)
-    matched = (cells * pilots.conj()).sum(-1) / amplitude
-    first, last = groups[..., 0], groups[..., -1]
-    middle = (last // size * 2 * size + first % size + last % size).view(*known.shape[:3], -1)
-    fine_received, fine_known = (
-        part.new_zeros(*part.shape[:-1], symbols * 2 * size)
-        .scatter(-1, middle.expand_as(part), part)
-        .unflatten(-1, (symbols, 2 * size))
-        for part in (matched, amplitude.to(matched.dtype))
-    )
-    return fine_received, fine_known
+def _noise(no: Tensor | float | None, y: Tensor) -> Tensor:
+    """``no`` as ``[links, antennas]``, and 0 if it is not given."""
+    noise = non_negative("no", 0.0 if no is None else no).detach().cpu().double()
+    shape = (*noise.shape, 1, 1, 1)[:3]
+    fits = all(size in (1, wanted) for size, wanted in zip(shape, y.shape, strict=False))
+    if not fits or noise.shape[3:].numel() != 1:
+        raise ValueError(
+            f"no must have the first axes of y, {tuple(y.shape[:3])}, "
+            f"got shape {tuple(noise.shape)}"
+        )
+    return noise.reshape(shape).expand(y.shape[:3]).flatten(0, 1)

@@ -1,0 +1,166 @@
+"""What real cells do to a slot estimator. Least squares has an error of about −22 dB here."""
+
+import itertools
+import math
+
+import pytest
+import torch
+
+from tests.trackers.slots.cells import DELAYS, POWERS, channels, dmrs, jakes, qpsk, run, spin
+from torchchan.trackers.slots.memory import CONTINUED, NEW_PHASE, NEW_TIMING, RESTARTED
+
+TONE, SYMBOL = torch.arange(72), torch.arange(14)[:, None]
+FEW = (4, 2, 1)
+
+
+def fresh(slots, doppler=0.00125, **options):
+    return [channels(1, doppler, **options)[0] for _ in range(slots)]
+
+
+def bound(slots, doppler, period=14):
+    """The error in the last slot of the LMMSE estimator that is given the statistics, in dB."""
+    times = (period * torch.arange(slots)[:, None] + torch.arange(14)).flatten()
+    seen = torch.isin(times % period, torch.tensor([2, 11]))
+    in_time, ramps = jakes(doppler, times), spin(-TONE[:, None] * DELAYS) * POWERS.sqrt()
+    in_frequency = ramps @ ramps.mH
+    covariance = torch.kron(in_time[seen][:, seen] + 0j, in_frequency[::2, ::2].contiguous())
+    cross = torch.kron(in_time[-14:, seen] + 0j, in_frequency[:, ::2].contiguous())
+    explained = (
+        cross * torch.linalg.solve(covariance + 0.005 * torch.eye(len(covariance)), cross.mH).mT
+    )
+    return 10 * math.log10(1 - explained.real.sum(1).mean())
+
+
+@pytest.mark.parametrize(("doppler", "period"), [(0.00125, 14), (0.0125, 14), (0.0125, 70)])
+def test_cold_and_later_slots_are_near_the_bound_and_state_their_error(doppler, period):
+    results = run(channels(4, doppler, (24, 2, 1), period=period), idle=period - 14)
+    for slot in (0, 3):
+        assert results[slot].error < bound(slot + 1, doppler, period) + 1.3
+        assert abs(results[slot].stated) < 1.2
+    assert (results[-1].kinds == CONTINUED).all()
+
+
+def test_each_link_of_a_batch_changes_in_its_own_way():
+    slots = channels(4)
+    slots[3][2:4] *= spin(torch.tensor(0.3))
+    slots[3][4:6] *= spin(0.1 + 0.008 * TONE)
+    slots[3][6:] = fresh(1)[0][6:]
+    last = run(slots)[-1]
+    kinds = torch.tensor([CONTINUED, NEW_PHASE, NEW_TIMING, RESTARTED]).repeat_interleave(2)
+    assert torch.equal(last.kinds, kinds)
+    assert last.error < -32
+    assert abs(last.stated) < 2
+
+
+def only(mask):
+    return (qpsk(14, 72) * mask)[None]
+
+
+def turning(slots, rate):
+    return [h * spin(rate * (SYMBOL + 14 * slot)) for slot, h in enumerate(slots)]
+
+
+def precoded(slots):
+    return [h * spin(torch.rand(len(h), 1, 1, 1, 3).repeat_interleave(24, -1)) for h in slots]
+
+
+def lost(y):
+    missing = torch.zeros(y.shape)
+    missing[0, 0, 2, 6] = missing[..., 11, 20] = math.nan
+    return missing
+
+
+# Each has the largest error that it may leave in its last slot.
+CASES = {
+    "new channels": (-30.5, lambda: run(fresh(3))),
+    "new flat channels": (-36, lambda: run(fresh(3, shape=(16, 1, 1), delays=DELAYS[:1]))),
+    "untold idle time": (-27, lambda: run(channels(3, 0.0125, period=70))),
+    "carrier offset": (-32, lambda: run(turning(channels(3, shape=FEW), 0.01))),
+    "carrier offset, one symbol": (
+        -28,
+        lambda: run(turning(channels(6, shape=FEW), 0.01), dmrs(symbols=(2,))),
+    ),
+    "precoding groups": (-28.5, lambda: run(precoded(fresh(1)))),
+    "staggered": (
+        -25,
+        lambda: run(
+            channels(2, 0.02, FEW), only((SYMBOL % 7 * 3 == TONE % 6 * 4) & (TONE % 3 == 0))
+        ),
+    ),
+    "hop within the slot": (
+        -24,
+        lambda: run(channels(1, shape=FEW), only(torch.where(TONE < 36, SYMBOL == 2, SYMBOL == 9))),
+    ),
+    "pilots of uneven energy": (-29, lambda: run(fresh(1), dmrs() * (0.4 + torch.rand(14, 72)))),
+    "type 2": (-29, lambda: run(fresh(1), dmrs(kind=2))),
+    "near and far under a cover code": (
+        -32,
+        lambda: run([fresh(1, shape=(4, 2, 2))[0] * torch.tensor([[[1]], [[0.05]]])], dmrs((0, 1))),
+    ),
+    "own scramblings": (
+        -31.5,
+        lambda: run(channels(2, shape=(4, 2, 2)), lambda: dmrs((0, 1), scrambled=True)),
+    ),
+    "cover code in time": (
+        -13,
+        lambda: run(channels(2, 0.01, (4, 4, 2)), dmrs((0, 4), (2,), length=2)),
+    ),
+    "early paths": (-30, lambda: run(fresh(1, delays=DELAYS - 0.04))),
+    "far echo": (-29, lambda: run(fresh(1, delays=torch.tensor([0, 0.003, 0.3]).double()))),
+    "two bands": (-31, lambda: run(fresh(1, shape=(1, 2, 1), tones=360), dmrs(tones=360))),
+    "noise not given": (-30, lambda: run(fresh(1), given=0)),
+    "noise given wrongly": (-30, lambda: run(fresh(1), given=1)),
+    "tiny signal": (-210, lambda: run([1e-9 * fresh(1)[0]], noise=1e-20)),
+    "silent user": (-35, lambda: run([0 * fresh(1, shape=(32, 2, 1))[0]])),
+    "missing cells": (-32, lambda: run(channels(3), extra=lost)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_error_is_small_and_stated(name):
+    most, results = CASES[name]
+    last = results()[-1]
+    assert last.error < most
+    assert abs(last.stated) < 3
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+@pytest.mark.parametrize("doppler", [0.00125, 0.0125])
+def test_with_one_pilot_symbol_the_data_cells_show_how_fast_the_channel_fades(antennas, doppler):
+    last = run(fresh(2, doppler, shape=(24, antennas, 1)), dmrs(symbols=(2,)))[-1]
+    assert (last.kinds == RESTARTED).all()
+    assert abs(last.stated) < 2
+
+
+def test_an_allocation_that_hops_back_finds_its_memory():
+    halves = itertools.cycle([TONE < 36, TONE >= 36])
+    results = run(channels(3, shape=FEW), lambda: dmrs() * next(halves))
+    assert [int(result.kinds.max()) for result in results] == [RESTARTED, RESTARTED, CONTINUED]
+
+
+def from_two_directions(slots, rows, columns):
+    """Each path arrives from one of them. The antennas are counted down the columns."""
+    place = torch.cartesian_prod(torch.arange(columns), torch.arange(rows)).double()
+    steering = spin(place @ torch.tensor([[0.11, -0.27], [0.2, 0.05]]).double())
+    parts = (channels(slots, shape=(2, 1, 1), delays=DELAYS[part::2]) for part in (0, 1))
+    return [
+        one * steering[:, 0, None, None, None] + other * steering[:, 1, None, None, None]
+        for one, other in zip(*parts, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("array", [None, (2, 8)])
+def test_an_array_gains_over_independent_antennas(array):
+    apart = run(fresh(1, shape=(2, 16, 1)), noise=0.1)[0]
+    together = run(from_two_directions(1, 2, 8), noise=0.1, array=array)[0]
+    assert together.error < apart.error - 4
+    assert abs(together.stated) < 3
+
+
+def test_an_uncalibrated_array_is_learned_from_its_sample_covariance():
+    phases = spin(torch.rand(16, 1, 1, 1))
+    apart = run(channels(4, 0.0125, (2, 16, 1)), noise=0.1)[-1]
+    slots = [h * phases for h in channels(4, 0.0125, (2, 1, 1))]
+    together = run(slots, noise=0.1)[-1]
+    assert together.error < apart.error - 5
+    assert abs(together.stated) < 3

@@ -1,0 +1,109 @@
+"""How fast a channel fades, where pilots at one place in the slot and no past cannot tell.
+
+The data cells show it without being decided. With more antennas than streams, their part outside
+the span of the estimate holds only noise and the estimate's error. With fewer, the drift of their
+energy through the slot has to do, which takes many links to say as much.
+"""
+
+import torch
+from torch import Tensor
+
+from torchchan.trackers.slots import fading
+from torchchan.trackers.slots.algebra import energy
+from torchchan.trackers.slots.fading import Clock
+from torchchan.trackers.slots.memory import Experience, fading_probability
+
+# About so many independent paths make up the error that one antenna sees.
+_PATHS = 3
+# The tones over which the cells' energy is averaged.
+_BLOCK = 8
+
+
+def aged(
+    received: Tensor,
+    data: Tensor,
+    channel: Tensor,
+    variance: Tensor,
+    noise: Tensor,
+    time: float,
+    earlier: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor | None] | None:
+    """Carry an estimate from the pilots' place to all of the slot.
+
+    Args:
+        received: ``[links, antennas, symbols, subcarriers]``.
+        data: The cells in which every stream sends data, ``[symbols, subcarriers]``.
+        channel: At the pilots, ``[links, antennas, streams, subcarriers]``.
+        variance: Of ``channel``.
+        noise: The variance of a cell's, ``[links]``.
+        time: Of the pilots, in symbols from the slot's first.
+        earlier: The evidence of recent links.
+
+    Returns:
+        The channel and its variance, ``[links, antennas, streams, symbols, subcarriers]``, and
+        the recent links' evidence. None if the slot has too little data.
+    """
+    lag = torch.arange(len(data), dtype=torch.float64) - time
+    full = data.all(1)
+    if full.sum() < 3:
+        return None
+    clock = Clock(lag, 0 * lag)
+    correlation = fading.covariances(clock, Clock(0 * lag[:1], 0 * lag[:1]))[..., 0]
+    lost = 1 - correlation.square()
+    fixed = channel.detach().to(torch.complex128)
+    power = (energy(fixed) + variance).mean((1, 3))
+    cells = received.detach().nan_to_num(0, 0, 0).to(torch.complex128)
+    if channel.shape[1] > channel.shape[2]:
+        far = full & (2 * lag.abs() >= lag[full].abs().max())
+        floor = noise + variance.double().mean((1, 3)).sum(1)
+        moved = power.sum(1, keepdim=True) * lost[:, far].mean(1)
+        evidence = _outside(cells[:, :, far], fixed, floor[:, None], moved)
+    else:
+        rate = (lost / lag.square().clamp_min(1))[:, full].mean(1)
+        evidence = _drift(energy(cells[:, :, full]), lag[full], power.mean(1, keepdim=True) * rate)
+    probability, experience = fading_probability(evidence, Experience(earlier))
+
+    kept = (probability @ correlation)[:, None, None, :, None]
+    unknown = (power[:, None, :, None, None] * (1 - kept.square())).to(variance.dtype)
+    kept = kept.to(variance.dtype)
+    variance = variance[:, :, :, None] * kept.square() + unknown
+    return channel[:, :, :, None] * kept, variance, experience.fading
+
+
+def _outside(cells: Tensor, channel: Tensor, floor: Tensor, moved: Tensor) -> Tensor:
+    """The evidence ``[links, models]`` of the cells' energy outside the span of ``channel``.
+
+    It is ``floor`` ``[links, 1]`` plus ``moved`` ``[links, models]`` in each dimension.
+    """
+    span, cells = torch.linalg.qr(channel.permute(0, 3, 1, 2))[0], cells.permute(0, 3, 1, 2)
+    free = channel.shape[1] - channel.shape[2]
+    count = cells.shape[1] * cells.shape[3] * free
+    outside = energy(cells - span @ (span.mH @ cells)).sum((1, 2, 3))[:, None] / count
+    # The energy is nearly gamma distributed, and the floor is itself uncertain by a tenth.
+    mean = floor + moved
+    shape = 1 / ((floor / mean) ** 2 * (1 / count + 0.01) + (moved / mean) ** 2 / (_PATHS * free))
+    ratio = (shape * outside / mean).clamp_min(1e-300)
+    return shape * ratio.log() - ratio - shape.lgamma()
+
+
+def _drift(energies: Tensor, lag: Tensor, rate: Tensor) -> Tensor:
+    """The evidence ``[links, models]`` of the slope of ``energies`` in each block of tones.
+
+    Args:
+        energies: Of the cells, ``[links, antennas, symbols, subcarriers]``.
+        lag: Of those symbols.
+        rate: E|dh/dt|² of a stream, ``[links, models]``.
+    """
+    size = min(_BLOCK, energies.shape[-1])
+    blocks = energies.unfold(-1, size, size).movedim(2, 3).flatten(1, 2)
+    lag = (lag - lag.mean())[:, None]
+    leverage = size * lag.square().sum()
+    level = blocks.mean((2, 3)).clamp_min(1e-150)
+    slope = (blocks * lag).sum((2, 3)) / leverage / level
+    scatter = (blocks / level[..., None, None] - 1 - slope[..., None, None] * lag).square()
+    # Within a block, the channel's own shape is the same in each symbol and tilts nothing.
+    scatter = scatter.mean((2, 3)) - (blocks.mean(2) / level[..., None] - 1).square().mean(2)
+    chance = scatter.clamp_min(1e-12) * len(lag) / (len(lag) - 1) / leverage
+    spread = chance[..., None] + 2 * rate[:, None] / level[..., None]
+    # Neighbouring blocks fade together, so each counts as half.
+    return -(slope.square()[..., None] / spread + spread.log()).sum(1) / 4

@@ -1,0 +1,164 @@
+"""Estimates one slot of the streams that share a pattern's cells."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchchan.trackers.slots import fading, memory, profiles, solve, spatial
+from torchchan.trackers.slots.fading import Clock
+from torchchan.trackers.slots.likelihood import CellSnapshots
+from torchchan.trackers.slots.memory import Change, Experience, SlotWindow
+from torchchan.trackers.slots.patterns import PilotGroup
+from torchchan.trackers.slots.profiles import Candidates, Profiles
+from torchchan.trackers.slots.separation import JointFit, Leakage, snapshots
+from torchchan.trackers.slots.solve import TimeModes
+
+
+class Remembered(NamedTuple):
+    """What is kept of a pattern's streams from slot to slot.
+
+    Attributes:
+        windows: Each stream's.
+        experiences: Each stream's.
+        pool: The recent links from which a common profile is learned.
+        candidates: The fixed profiles on the pool's cells.
+    """
+
+    windows: Sequence[SlotWindow | None]
+    experiences: list[Experience]
+    pool: CellSnapshots | None = None
+    candidates: Candidates | None = None
+
+
+class StreamEstimate(NamedTuple):
+    """One stream in one slot.
+
+    Attributes:
+        channel: ``[links, antennas, symbols, served tones]``.
+        variance: Its expected squared error, ``[links, antennas or 1, symbols, served tones]``.
+        leakage: The part of it that other streams or missing cells cause, likewise.
+        change: How the slot follows on the last.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    leakage: Tensor
+    change: Change
+
+
+def estimate(
+    pattern: PilotGroup,
+    cells: Tensor,
+    given: Tensor,
+    clock: Clock,
+    kept: Remembered | None,
+    array: tuple[int, int] | None,
+) -> tuple[list[StreamEstimate], Tensor, Remembered]:
+    """Estimate each stream of ``pattern``, and the noise variance ``[links]``.
+
+    Args:
+        pattern: The pilots.
+        cells: What they received, ``[links, antennas, pilot symbols, pilot tones]``. The estimates
+            have their precision.
+        given: The expected noise variance, or 0, ``[links]``.
+        clock: Of all symbols of the slot.
+        kept: From the last slot with this pattern's key.
+        array: The rows and columns of the antennas, if known.
+    """
+    streams, dtype = len(pattern.streams), cells.dtype
+    cells = cells.to(torch.complex128)
+    kept = kept or Remembered([None] * streams, [Experience()] * streams)
+    found, alike, probability, kept = statistics(pattern, cells.detach(), given, clock, kept)
+    if pattern.regular:
+        separated = (cells / pattern.pilots[0])[None]
+        leakages = [Leakage.none()]
+    else:
+        joint = JointFit(pattern, found, probability, clock)
+        separated = joint.separated(cells)
+        leakages = [joint.slot_leakage(stream, clock) for stream in range(streams)]
+    estimates, windows, experiences = [], [], []
+    for stream, values in enumerate(separated):
+        own = found.stream(stream, pattern.weight[stream])
+        slot = SlotWindow.of_slot(values, own.noise, clock.amid(pattern.occasions))
+        past, experience = kept.windows[stream], kept.experiences[stream]
+        modes, change = _basis(pattern, own, values), Change.restart(len(cells))
+        if past is not None and past.values.shape[:2] == values.shape[:2]:
+            slot, change, experience = memory.continued(
+                past, slot, modes, pattern.tones, pattern.span, experience
+            )
+        window, in_time, experience = memory.settled(slot, modes, experience)
+        observed = _observed(window, in_time, clock)
+        if pattern.regular:
+            own, observed = _refined(pattern, observed, own, alike)
+            modes = _basis(pattern, own, values)
+        space = spatial.learned(observed, modes, own, pattern.tones, array)
+        channel, variance = spatial.solved(
+            observed, modes, space, window.rotation(clock.time), dtype
+        )
+        leakage = leakages[stream].given(variance.mean(1))[:, None].to(variance.dtype)
+        estimates.append(StreamEstimate(channel, variance + leakage, leakage, change))
+        windows.append(window._replace(values=window.values.detach()))
+        experiences.append(experience)
+    return estimates, found.noise, kept._replace(windows=windows, experiences=experiences)
+
+
+def statistics(
+    pattern: PilotGroup, cells: Tensor, given: Tensor, clock: Clock, kept: Remembered
+) -> tuple[Profiles, Tensor, Tensor, Remembered]:
+    """What one slot's raw cells show.
+
+    Returns:
+        The profiles; which links share theirs; the probabilities of each stream's fading models,
+        ``[links, streams, models]``; and ``kept`` with the new pool.
+    """
+    symbols, occasions = clock.of(pattern.symbols), clock.amid(pattern.occasions)
+    # The fading is not known yet. This mean over the bank rules none out.
+    vague = fading.covariance(fading.VAGUE[None], symbols, symbols)
+    data, candidates, pool = snapshots(pattern, cells, given, vague), kept.candidates, kept.pool
+    if candidates is None or not candidates.fit(data):
+        candidates, pool = Candidates(data, pattern.delays, pattern.span), None
+    found, alike, pool = profiles.pooled(*candidates.best(data), pool)
+    probability = fading.VAGUE.expand(len(cells), len(pattern.streams), -1)
+    if not pattern.regular:
+        columns = []
+        for stream, values in enumerate(
+            JointFit(pattern, found, probability, clock).separated(cells)
+        ):
+            own = found.stream(stream, pattern.weight[stream])
+            slot, modes = (
+                SlotWindow.of_slot(values, own.noise, occasions),
+                _basis(pattern, own, values),
+            )
+            evidence = fading.evidence(slot.gains(modes), occasions)[0]
+            columns.append(memory.fading_probability(evidence, kept.experiences[stream])[0])
+        probability = torch.stack(columns, 1)
+        in_time = fading.covariance(probability.mean(1), symbols, symbols)
+        # Without ``scrambling``, the profiles so far rest on the vague fading.
+        alike = alike & (pattern.scrambling is not None)
+        found = profiles.refined(snapshots(pattern, cells, given, in_time), found, alike)
+    return found, alike, probability, kept._replace(pool=pool, candidates=candidates)
+
+
+def _basis(pattern: PilotGroup, own: Profiles, values: Tensor) -> solve.Basis:
+    return solve.basis(own, pattern.tones, pattern.served_tones, values.shape[1] * memory.LONGEST)
+
+
+def _observed(window: SlotWindow, probability: Tensor, clock: Clock) -> TimeModes:
+    power, weights = fading.time_modes(
+        probability, window.clock, window.noise.rsqrt() * window.used
+    )
+    turned = weights * window.rotation(window.clock.time).conj()[..., None]
+    cross = fading.covariance(probability, clock, window.clock) @ weights
+    return TimeModes(turned.mT[:, None] @ window.values, power, cross)
+
+
+def _refined(
+    pattern: PilotGroup, observed: TimeModes, parent: Profiles, alike: Tensor
+) -> tuple[Profiles, TimeModes]:
+    """The links' own profiles, from their whole windows; and those in units of the new noise."""
+    ones, coupling = torch.ones_like(parent.noise), torch.ones(1, 1, 1, dtype=torch.complex128)
+    data = CellSnapshots(observed.values.detach(), observed.power, ones, coupling, pattern.tones)
+    found = profiles.refined(data, parent._replace(noise=ones), alike)
+    return found._replace(noise=found.noise * parent.noise), observed.under(found.noise)

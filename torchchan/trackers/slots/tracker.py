@@ -1,0 +1,170 @@
+"""Takes a slot through its groups of streams, and keeps their memories."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchchan.trackers.slots import group
+from torchchan.trackers.slots.ageing import aged
+from torchchan.trackers.slots.arrays import Shape
+from torchchan.trackers.slots.fading import Clock
+from torchchan.trackers.slots.memory import RESTARTED, Change
+from torchchan.trackers.slots.patterns import PilotGroup, split
+
+# The memory of an allocation is dropped when so many other slots have come since.
+_ABSENCE = 16
+
+
+class Slot(NamedTuple):
+    """What is known of a slot before it arrives.
+
+    Attributes:
+        pilots: ``[streams, symbols, subcarriers]``, 0 where a stream sends none.
+        data: The cells in which every stream sends data, ``[symbols, subcarriers]``.
+        tones: The rising index of each subcarrier.
+    """
+
+    pilots: Tensor
+    data: Tensor
+    tones: Tensor
+
+
+class Past(NamedTuple):
+    """All that is kept from slot to slot. It is never changed in place.
+
+    Attributes:
+        time: Symbols so far, idle ones included.
+        slots: Slots so far.
+        groups: By a pattern's key, the slot in which it was last seen and its memory.
+        ageing: Recent links' evidence from data cells, ``[links, models]``.
+    """
+
+    time: int
+    slots: int
+    groups: dict[tuple, tuple[int, group.Remembered]]
+    ageing: Tensor | None
+
+    @classmethod
+    def none(cls) -> "Past":
+        """Before the first slot."""
+        return cls(0, 0, {}, None)
+
+
+class SlotEstimate(NamedTuple):
+    """The channels of one slot.
+
+    Attributes:
+        channel: ``[links, antennas, streams, symbols, subcarriers]``.
+        variance: Its expected squared error, likewise.
+        leakage: The part of that which other streams cause, with 1 for the antennas.
+        change: How the slot follows on the last, with fields ``[links, streams]``.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    leakage: Tensor
+    change: Change
+
+
+def track(
+    received: Tensor, noise: Tensor, slot: Slot, past: Past, array: Shape | None = None
+) -> tuple[SlotEstimate, Past]:
+    """Estimate the next slot.
+
+    Args:
+        received: ``[links, antennas, symbols, subcarriers]``. Cells that are not finite are
+            missing, and so are all of a link whose pilots received only zeros.
+        noise: The expected variance of each antenna's noise, or 0, ``[links, antennas]``.
+        slot: The pilots.
+        past: From the slot before.
+        array: The rows and columns of the antennas, if known.
+    """
+    given = noise.mean(1)
+    # All later stages take a link's antennas as equally noisy.
+    whitening = torch.where((noise > 0).all(1, keepdim=True), (given[:, None] / noise).sqrt(), 1)
+    whitening = whitening.to(received.real.dtype)[..., None, None]
+    uneven = bool((whitening != 1).any())
+    out, later = _around_missing(
+        received * whitening if uneven else received, given, slot, past, array
+    )
+    if uneven:
+        back = 1 / whitening[..., None]
+        out = out._replace(channel=out.channel * back, variance=out.variance * back.square())
+    return out, later
+
+
+def _around_missing(
+    received: Tensor, given: Tensor, slot: Slot, past: Past, array: Shape | None
+) -> tuple[SlotEstimate, Past]:
+    """Links that lack other pilots than the rest are estimated apart, with no memory."""
+    wanted = (slot.pilots != 0).any(0)
+    cells = received[..., wanted]
+    present = cells.isfinite()
+    present &= (present & (cells != 0)).any(-1, keepdim=True).any(1, keepdim=True)
+    if present.all():
+        return _complete(received, given, slot, past, array)
+
+    def only(kept: Tensor) -> Slot:
+        return slot._replace(pilots=slot.pilots * wanted.masked_scatter(wanted, kept))
+
+    common = present.any(1).any(0)
+    broken = (present != common).any(-1).any(-1)
+    # Noise keeps such a link's place in the batch, and is evidence for nothing.
+    filler = torch.randn(
+        received.shape[1:],
+        dtype=received.dtype,
+        generator=torch.Generator().manual_seed(past.slots),
+    )
+    cleaned = received.nan_to_num(0, 0, 0)
+    filled = torch.where(broken[:, None, None, None], filler, cleaned)
+    out, later = _complete(filled, torch.where(broken, 1, given), only(common), past, array)
+    out.change.kind[broken] = RESTARTED
+    links, antennas = broken[:, None].expand(present.shape[:2]).nonzero().T
+    masks, kind = present[links, antennas].unique(dim=0, return_inverse=True)
+    for place, mask in enumerate(masks):
+        link, antenna = links[kind == place], antennas[kind == place]
+        alone = _complete(cleaned[link, antenna, None], given[link], only(mask), Past.none(), None)[
+            0
+        ]
+        out.channel[link, antenna], out.variance[link, antenna] = (part[:, 0] for part in alone[:2])
+    return out, later
+
+
+def _complete(
+    received: Tensor, given: Tensor, slot: Slot, past: Past, array: Shape | None
+) -> tuple[SlotEstimate, Past]:
+    """A stream with no pilots gets the estimate 0 and the variance 1."""
+    (links, antennas, symbols, _), streams = received.shape, len(slot.pilots)
+    channel = received.new_zeros(links, antennas, *slot.pilots.shape)
+    variance = torch.ones(channel.shape, dtype=channel.real.dtype)
+    leakage = torch.zeros_like(variance[:, :1])
+    change = Change(*(part.view(links, streams) for part in Change.restart(links * streams)))
+    clock = Clock.of_slot(symbols, past.time, past.slots)
+    groups = {key: kept for key, kept in past.groups.items() if past.slots - kept[0] <= _ABSENCE}
+    patterns: list[PilotGroup] = split(slot.pilots, slot.tones) if links else []
+    noise = torch.zeros_like(given)
+    for pattern in patterns:
+        cells = received[:, :, pattern.symbols[:, None], pattern.columns]
+        kept = groups[pattern.key][1] if pattern.key in groups else None
+        found, level, kept = group.estimate(pattern, cells, given, clock, kept, array)
+        groups[pattern.key], noise = (past.slots, kept), noise + level / len(patterns)
+        for stream, own in zip(pattern.streams.tolist(), found, strict=True):
+            for whole, part in zip((channel, variance, leakage), own[:3], strict=True):
+                whole[:, :, stream, :, pattern.served] = part
+            # A stream changes as in its first band, unless another band restarts.
+            if not pattern.served.start:
+                for whole, part in zip(change, own.change, strict=True):
+                    whole[:, stream] = part
+            change.kind[own.change.kind == RESTARTED, stream] = RESTARTED
+    evidence = past.ageing
+    pilot_symbols = (slot.pilots != 0).any(0).any(1).nonzero()[:, 0]
+    cold = (change.kind == RESTARTED).all(1).nonzero()[:, 0]
+    if patterns and len(cold) and pilot_symbols[-1] - pilot_symbols[0] < 2:
+        mean, spread = (part[:, :, :, pilot_symbols][cold].mean(3) for part in (channel, variance))
+        time = float(pilot_symbols.double().mean())
+        found_ageing = aged(received[cold], slot.data, mean, spread, noise[cold], time, evidence)
+        if found_ageing is not None:
+            channel[cold], variance[cold], evidence = found_ageing
+    later = Past(past.time + symbols, past.slots + 1, groups, evidence)
+    return SlotEstimate(channel, variance, leakage, change), later
