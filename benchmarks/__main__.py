@@ -20,7 +20,10 @@ SECTIONS = {
     "options": ("streaming", 2),
     "airtime": ("streaming", 1),
     "tracker": ("tracking", 1),
-    "sionna": ("tracking", 1),
+    "sionna": ("in_sionna", 1),
+    "pusch": ("in_sionna", 1),
+    "leaderboard": ("in_sionna", 1),
+    "arrays": ("on_arrays", 1),
     "endurance": ("tracking", 1),
     "training": ("training", 1),
 }

@@ -26,6 +26,7 @@ class Layout:
             raise ValueError(
                 f"tones has {len(tones)} entries, but received has {self.subcarriers} subcarriers"
             )
+        self.shared = shared
         self.order = [*(axis for axis in range(len(leading)) if axis not in shared), *shared]
         self.sorted = [leading[axis] for axis in self.order]
         self.batch = math.prod(self.sorted[: len(leading) - len(shared)])
@@ -38,7 +39,7 @@ class Layout:
         self.columns = starts[:, None] + np.arange(width)
         # Each subcarrier's estimate comes from the band in which it lies nearest the middle.
         place = np.arange(self.subcarriers)
-        indices = place if tones is None else tones
+        self.indices = indices = place if tones is None else tones
         rising = np.argsort(indices)
         band = np.abs(place[:, None] - starts - (width - 1) / 2).argmin(1)
         self.sources = (band * width + place - starts[band])[np.argsort(rising)]

@@ -24,6 +24,7 @@ from torchchan.trackers.interface import (
     pilot_cells,
     shared_axes,
 )
+from torchchan.trackers.slots.arrays import check_antennas, checked_array
 
 # The newest format of its state. ``storage`` migrates the older ones.
 _FORMAT = 3
@@ -43,7 +44,10 @@ class IMMTracker(nn.Module):
             or ``"256qam"``, of unit mean energy. The call's ``data`` says which cells those are.
         antenna_axes: How many axes before ``[symbols, subcarriers]`` are antennas. Receive
             antennas share their statistics and data symbols. Streams, along which
-            ``received`` has length 1 and only ``known`` varies, are tracked each by itself.
+            ``received`` has length 1 and only ``known`` varies, have statistics of their own, and
+            are fitted jointly where their pilots share cells.
+        array: The rows and columns of a uniform array, if the antennas form one. Its correlation
+            is then used; with eight antennas or more, that is also tried without being asked.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
         align: Each symbol has its own gain, phase and timing offset, as in Wi-Fi logs. They are
             then expected from the start, and ``prediction`` has those of its own symbol.
@@ -67,6 +71,7 @@ class IMMTracker(nn.Module):
         smooth: bool = False,
         constellation: str | None = None,
         antenna_axes: int = 0,
+        array: tuple[int, int] | None = None,
         tones: Sequence[int] | None = None,
         align: bool = False,
         doppler: float | None = None,
@@ -83,6 +88,9 @@ class IMMTracker(nn.Module):
             raise ValueError("powers needs the delays that they belong to")
         self.smooth, self.align = smooth, align
         self.antenna_axes = whole("antenna_axes", antenna_axes, 0)
+        self.array = checked_array(array)
+        if array is not None and not self.antenna_axes:
+            raise ValueError("array needs antenna_axes, to say which axes are its antennas")
         self.constellation = constellation
         self._points = None if constellation is None else points(constellation, torch.complex128)
         self._tones = None if tones is None else _checked_tones(tones)
@@ -146,6 +154,7 @@ class IMMTracker(nn.Module):
         from torchchan.trackers.imm import storage
         from torchchan.trackers.imm.results import Inputs, estimate, shadow, track
         from torchchan.trackers.imm.stream import Stream
+        from torchchan.trackers.mimo import stages
 
         value, weight = pilot_cells(received, known)
         shape = value.shape
@@ -156,6 +165,11 @@ class IMMTracker(nn.Module):
             self._check(state, shape)
             shared = state["shared_axes"]
         layout = Layout.of([*shape[:-2], shape[-1]], shared, self._tones)
+        check_antennas(self.array, layout.antennas)
+        kept = state or {"time": 0}
+        cleared = stages.cleared(received, known, layout, self._given.noise_variance, kept)
+        if cleared is not None:
+            value, weight = pilot_cells(cleared.received, known)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
         decided = self._data_cells(received, known, data, symbol_probability, layout)
@@ -179,7 +193,12 @@ class IMMTracker(nn.Module):
         fields = {**storage.store(streams), **self._options(), "shared_axes": shared}
         later = {**pack_state("IMMTracker", shape, **fields), "format": _FORMAT}
         later["like"] = value.new_empty(0)
-        return estimate(results, layout, later, value.device)
+        if stages.follows_array(self.array, layout):
+            results, later["arrays"] = stages.on_array(
+                results, inputs, layout, IMMTracker, self.array, self.smooth, kept
+            )
+        out = estimate(results, layout, later, value.device)
+        return out if cleared is None else stages.with_leakage(out, cleared)
 
     def _settings(self, tones: np.ndarray, marked: bool) -> Settings:
         points = np.zeros(0, complex) if self._points is None else self._points.numpy()

@@ -1,0 +1,1 @@
+"""Stages around a tracker of single streams: for shared pilot cells, and for antenna arrays."""
