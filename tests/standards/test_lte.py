@@ -108,6 +108,15 @@ def test_each_tdd_configuration_is_told_under_a_loud_uplink(record, configuratio
     assert [decoded.ok for decoded in frames.decode()] == [True, True]
 
 
+def test_the_part_of_a_frame_before_the_first_leads_into_it(record):
+    samples = record(sent(2, cell_id=5)[0], 1.92e6, carrier=33_333, snr=40)[15_000:]
+    cell = lte.Cell(5, start=4200 / 1.92e6, carrier_offset=33_333)
+    lead, frames = lte.demodulate(samples, cell, 1.92e6)
+    assert (len(lead), lead.received.shape[1], lead.decode(), frames.continues) == (0, 30, [], True)
+    early, late = ((x.received / x.known)[x.known != 0].mean() for x in (lead, frames))
+    assert (late / early - 1).abs() < 0.02
+
+
 def test_the_strongest_of_two_cells_comes_first(record):
     weak, strong = (sent(2, cell_id=number)[0][0] for number in (10, 200))
     samples = record(0.6 * weak.roll(700) + strong, 1.92e6, carrier=9e3, snr=15)

@@ -13,6 +13,7 @@ from torchchan.checks import number
 # Samples on each side of an excerpt that take the ringing of its circular resampling.
 _MARGIN = 256
 _DC_SEGMENT = 64
+_HIGHEST_RATE = 250e6  # An excerpt of 80 ms then takes about a gigabyte to resample.
 
 
 @runtime_checkable
@@ -90,7 +91,7 @@ class Baseband:
         if sample_rate is None:
             raise ValueError("its sample rate is not known: give sample_rate=, in hertz")
         self._samples: SampleFile | np.ndarray = samples
-        self.rate = number("sample_rate", sample_rate, 1e-6)
+        self.rate = number("sample_rate", sample_rate, 1e-6, _HIGHEST_RATE)
         self.duration = len(samples) / self.rate
 
     def require_rate(self, least: float, signal: str) -> None:
@@ -98,7 +99,7 @@ class Baseband:
         if self.rate < least * (1 - 1e-3):
             raise ValueError(
                 f"{signal} needs a sample rate of at least {least / 1e6:g} MS/s, "
-                f"but this one is {self.rate / 1e6:.6g} MS/s"
+                f"but this one is {self.rate:,.10g} Hz. Check the sample rate and link="
             )
 
     def excerpt(self, begin: float, end: float, rate: float, centre: float = 0.0) -> Excerpt:

@@ -1,7 +1,6 @@
 """The configured estimator, as a capture's receiver calls it."""
 
 import inspect
-from typing import Any
 
 import torch
 from hydra.utils import get_object
@@ -15,10 +14,10 @@ _OF_A_CAPTURE = {"received", "occupied", "known", "data"}
 
 
 class Chosen:
-    """Builds ``config.estimator`` with those facts of the signal that it has options for."""
+    """Builds ``config.estimator`` once for each constellation that it decides on."""
 
     def __init__(self, config: DictConfig) -> None:
-        self._config, self._built = config, dict[str, Estimator]()
+        self._config, self._built = config, dict[str | None, Estimator]()
         self._options = inspect.signature(get_object(config.estimator._target_)).parameters
         estimator = build_estimator(config)
         if needs := sorted(set(estimator.inputs.values()) - _OF_A_CAPTURE):
@@ -35,23 +34,20 @@ class Chosen:
         self,
         received: Tensor,
         known: Tensor,
-        delay_range: tuple[float, float],
         state: State | None = None,
         constellation: str | None = None,
         data: Tensor | None = None,
     ) -> Estimate:
         """Track a grid; without a ``constellation`` and its ``data`` cells, from pilots alone."""
-        options: dict[str, Any] = {}
-        if self.decides and (constellation or self._options["constellation"].default is None):
-            options["constellation"] = constellation
-        if "delay_range" in self._options and self._config.estimator.get("delay_range") is None:
-            options["delay_range"] = list(delay_range)
-        if (key := str(options)) not in self._built:
-            self._built[key] = build_estimator(self._config, **options)
+        if constellation not in self._built:
+            # An estimator that cannot do without decisions keeps its own constellation.
+            optional = self.decides and self._options["constellation"].default is None
+            options = {"constellation": constellation} if constellation or optional else {}
+            self._built[constellation] = build_estimator(self._config, **options)
         mask = {}
         if self._takes_data:
             mask["data"] = torch.zeros(known.shape[-2:], dtype=torch.bool) if data is None else data
         try:
-            return self._built[key].tracker(received, known, state=state, **mask)
+            return self._built[constellation].tracker(received, known, state=state, **mask)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{self.label} cannot track it: {error}") from error

@@ -77,8 +77,10 @@ class LTEReception:
 
     def as_recorded(self) -> Iterator[Outcome]:
         for frames, estimate in self._tracking():
-            cell, self._tracked = frames.cell, frames.known.shape[-1] // 12
             self._breaks += not frames.continues
+            if not len(frames):
+                continue
+            cell, self._tracked = frames.cell, frames.known.shape[-1] // 12
             # One row for each subframe, at the symbol on which the MIB starts in subframe 0.
             rows = slice(broadcast.ROWS.start, None, 14)
             channel = estimate.channel[:, rows].transpose(0, 1).unflatten(0, (-1, 10)).numpy()
@@ -110,7 +112,7 @@ class LTEReception:
         for frames in lte.demodulate(samples, self._cell, rate, self._resource_blocks):
             frames = frames if random is None else frames.with_noise(noise, random)
             state = state if frames.continues else None
-            estimate = self._chosen(frames.received, frames.known, frames.delay_range, state)
+            estimate = self._chosen(frames.received, frames.known, state)
             state = estimate.state
             yield frames, estimate
 
@@ -191,7 +193,7 @@ class WiFiReception:
                 )
 
     def _track(self, packet: wifi.WiFiPacket) -> Estimate:
-        grid = packet.received, packet.known, packet.delay_range
+        grid = packet.received, packet.known
         if self._decisions:
             return self._chosen(*grid, constellation=packet.constellation, data=packet.data)
         return self._chosen(*grid)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchchan.checks import whole
 from torchchan.standards.baseband import Baseband, Source
-from torchchan.standards.lte.frame import FFT_SIZES, FRAME, NARROW_RATE, SPACING, Cell
+from torchchan.standards.lte.frame import FFT_SIZES, FRAME, NARROW_RATE, SPACING, SYMBOLS, Cell
 from torchchan.standards.lte.frames import RadioFrames, cut_frames
 from torchchan.standards.lte.reference import Arrivals, References, fitted_timing
 from torchchan.standards.lte.search import SPAN, find_again, whole_frames
@@ -18,6 +18,8 @@ from torchchan.standards.lte.search import SPAN, find_again, whole_frames
 # noise, and the fading of the paths, into Doppler.
 _MEMORY = 12
 _BLOCK_FRAMES = round(SPAN / FRAME)
+# Wide grids come in fewer frames at a time, to spare memory: this many, times resource blocks.
+_BLOCK_AREA = 200
 # A frame has lost the cell if its reference signals match this much worse than the block's best.
 _LOST = 0.05
 
@@ -81,12 +83,28 @@ def _blocks(baseband: Baseband, cell: Cell, resource_blocks: int) -> Iterator[Ra
             # The window slides to its new place over the block; a step would jolt the channel.
             stretch = (stop - time) / (count * FRAME)
             block = replace(block, start=time, clock_offset=1e6 * (stretch - 1))
-        frames = cut_frames(baseband, replace(block, power=level), count, resource_blocks, phase)
-        yield replace(frames, continues=continues)
-        phase = (phase + block.carrier_offset * (stop - block.start)) % 1
-        time, continues = stop, True
+        if not time and (lead := _lead_in(baseband, block, resource_blocks)) is not None:
+            yield lead
+            continues = True
+        most, length = _BLOCK_AREA // resource_blocks, FRAME * block.stretch
+        for first in range(0, count, most):
+            part = replace(block, start=block.start + first * length, power=level)
+            frames = cut_frames(baseband, part, min(most, count - first), resource_blocks, phase)
+            yield replace(frames, continues=continues)
+            phase, continues = (phase + block.carrier_offset * len(frames) * length) % 1, True
+        time = stop
         if baseband.duration - time < 0.99 * FRAME:
             return
+
+
+def _lead_in(baseband: Baseband, cell: Cell, resource_blocks: int) -> RadioFrames | None:
+    """The capture's symbols before ``cell.start``, if they hold any reference signal."""
+    length = FRAME * cell.stretch
+    cell = replace(cell, start=cell.start - length)
+    frames = cut_frames(baseband, cell, 1, resource_blocks, -cell.carrier_offset * length)
+    first = max(int(np.searchsorted(cell.times(np.arange(SYMBOLS)), 10 / NARROW_RATE)), 1)
+    lead = replace(frames, received=frames.received[:, first:], known=frames.known[:, first:])
+    return lead if lead.known.any() else None
 
 
 def _until_lost(arrivals: Arrivals, subframes: np.ndarray) -> tuple[int, Arrivals]:

@@ -31,6 +31,9 @@ _TEXTBOOK_DELAYS, _TEXTBOOK_DOPPLER, _TEXTBOOK_NOISE = 4.7e-6, 200.0, 1.0
 class RadioFrames:
     """Consecutive 10 ms frames of one cell, with the carrier and clock offsets taken off.
 
+    Where a capture starts within a frame, the rest of that frame comes first, so that a tracker has
+    settled by the first MIB. That block has a ``len`` of 0.
+
     Attributes:
         cell: With the start of the first frame, and the offsets and the power in these frames.
         received: ``[1, symbols, subcarriers]``. The DC subcarrier and the TDD uplink are NaN.
@@ -46,12 +49,6 @@ class RadioFrames:
     def __len__(self) -> int:
         return self.received.shape[1] // SYMBOLS
 
-    @property
-    def delay_range(self) -> tuple[float, float]:
-        """Where the paths can lie, in the samples of ``IMMTracker``'s ``delay_range``."""
-        prefix = self.received.shape[-1] * 9 / NARROW_FFT
-        return -prefix, prefix
-
     def decode(self, estimate: ChannelEstimate | Tensor | None = None) -> list[Decoded]:
         """Decode each frame's MIB by itself.
 
@@ -65,6 +62,8 @@ class RadioFrames:
         self, estimate: ChannelEstimate | Tensor | None = None
     ) -> list[tuple[broadcast.MIB | None, np.ndarray]]:
         """As ``decode``: each frame's MIB, or None if its CRC fails, and its cells ``[240]``."""
+        if not len(self):
+            return []
         middle = self.received.shape[-1] // 2 + grid_tones(6)
         received = self.received[0].numpy().reshape(len(self), SYMBOLS, -1)[:, :14, middle]
         rows, columns = broadcast.places(self.cell.cell_id, len(middle))

@@ -1,5 +1,6 @@
 """Finds preambles in samples at 20 MS/s: those of OFDM, and those of 802.11b."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ _WINDOW = SHORT_FIELD - _PERIOD
 _LEAST_REPETITION = 0.22
 _TIMING_REACH = 72
 # The long training's match over what noise gives; it reaches 128 SNR / (1 + SNR) on one path.
-_LEAST_MATCH = 36.0
+_LEAST_MATCH, _CLEAR_MATCH = 36.0, 72.0
 _PATHS = 12  # Samples over which the paths' power is gathered.
 _LONG = bodies(LONG_TRAINING).astype(np.complex64)
 
@@ -26,11 +27,13 @@ _BIT = 20  # Samples in a microsecond.
 class Preamble(NamedTuple):
     """An OFDM packet's ``start`` in samples, and its ``carrier`` in cycles per sample.
 
-    The start is that of the paths' centre, so it lies between samples.
+    The start is that of the paths' centre, so it lies between samples. It is ``clear`` if it stands
+    well above all else on the air, as a chance pattern in another packet's data does not.
     """
 
     start: float
     carrier: float
+    clear: bool
 
 
 def ofdm_preambles(samples: np.ndarray) -> list[Preamble]:
@@ -68,7 +71,7 @@ def _long_training(samples: np.ndarray, start: int, carrier: float) -> Preamble 
         return None
     best, found = _LEAST_MATCH, None
     # The short field tells the carrier only up to a multiple of 1.25 MHz.
-    for trial in (carrier, carrier - np.copysign(1 / _PERIOD, carrier)):
+    for trial in (carrier, carrier - math.copysign(1 / _PERIOD, carrier)):
         turned = part * turn(-trial * np.arange(len(part)))
         match = np.correlate(turned, _LONG) / np.linalg.norm(_LONG)
         early, late = match[:-FFT], match[FFT:]
@@ -77,13 +80,11 @@ def _long_training(samples: np.ndarray, start: int, carrier: float) -> Preamble 
         place = int(np.abs(products).argmax())
         height = ratio(2 * np.abs(products[place]), power(part[place:][: 2 * FFT + _PATHS]).mean())
         if height > best:
-            paths = np.abs(late * early)[place : place + _PATHS] ** 2
-            centre = place + np.average(np.arange(_PATHS), weights=paths)
-            rest = np.angle(products[place]) / (2 * np.pi * FFT)
-            best, found = (
-                float(height),
-                Preamble(float(first + centre - LONG_START), float(trial + rest)),
-            )
+            paths = np.abs(late * early)[place : place + _PATHS].astype(float) ** 2
+            centre = place + float(np.average(np.arange(_PATHS), weights=paths))
+            rest = float(np.angle(products[place])) / (2 * np.pi * FFT)
+            best = float(height)
+            found = Preamble(first + centre - LONG_START, trial + rest, best > _CLEAR_MATCH)
     return found
 
 

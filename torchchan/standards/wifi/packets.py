@@ -37,10 +37,12 @@ class Skipped:
     Attributes:
         start: In seconds from the start of the capture.
         reason: Its format, such as ``"802.11n"``; or ``"bad SIGNAL"`` or ``"cut short"``.
+        duration: In seconds, as its SIGNAL announces it; 0 if it has none.
     """
 
     start: float
     reason: str
+    duration: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,9 @@ class WiFiPacket:
         return fields.RATES[self.rate].constellation
 
     @property
-    def delay_range(self) -> tuple[float, float]:
-        """Where the paths can lie, in the samples of ``IMMTracker``'s ``delay_range``."""
-        prefix = len(TONES) * PREFIX / FFT
-        return -prefix, prefix
+    def duration(self) -> float:
+        """In seconds."""
+        return _duration(len(self.received))
 
     def decode(self, estimate: ChannelEstimate | Tensor | None = None) -> Decoded:
         """Decode the data and check the FCS. The bytes are not kept.
@@ -106,14 +107,11 @@ class WiFiPacket:
         ``snr`` is the mean power of the packet's cells over that of the noise, in dB.
         """
         level = self.received.abs().double().square().nanmean().item()
-        samples = self._excerpt.samples
+        samples, signal = self._excerpt.samples, (self.rate, self.length)
         samples = samples + white_noise(samples.shape, level * 10 ** (-snr / 10), random)
         for preamble in ofdm_preambles(samples[: 4 * _LEAD]):
             found = receive(replace(self._excerpt, samples=samples), preamble, np.inf)
-            if isinstance(found, WiFiPacket) and (found.rate, found.length) == (
-                self.rate,
-                self.length,
-            ):
+            if isinstance(found, WiFiPacket) and (found.rate, found.length) == signal:
                 return found
         return None
 
@@ -133,13 +131,19 @@ def receive(excerpt: Excerpt, preamble: Preamble, end: float) -> WiFiPacket | Sk
 
     if is_cut_short(_FIRST_DATA_ROW):
         return Skipped(start, "cut short")
-    signal = _signal(cut(_FIRST_DATA_ROW + 2, carrier))
-    if isinstance(signal, str):
-        return Skipped(start, signal)
+    header = cut(_FIRST_DATA_ROW + 2, carrier)
+    channel = _textbook(header)[SIGNAL_ROW:, DATA_COLUMNS].astype(complex)
+    matched = channel.conj() * header[SIGNAL_ROW:, DATA_COLUMNS]
+    if _on_imaginary_axis(matched)[:2].all():  # The greenfield preamble has no legacy SIGNAL.
+        return Skipped(start, "802.11n")
+    if (signal := fields.decode_signal(matched[:1], power(channel[:1]))) is None:
+        return Skipped(start, "bad SIGNAL")
     rate, length = signal
     rows = _FIRST_DATA_ROW + fields.data_symbols(rate, length)
+    if rate == 6 and (later := _later_format(matched)):
+        return Skipped(start, later, _duration(rows))
     if is_cut_short(rows):
-        return Skipped(start, "cut short")
+        return Skipped(start, "cut short", _duration(rows))
 
     known = pilots(rows)
     rest, clock = pilot_offsets(cut(rows, carrier), known)
@@ -154,26 +158,25 @@ def receive(excerpt: Excerpt, preamble: Preamble, end: float) -> WiFiPacket | Sk
     return WiFiPacket(start, rate, length, carrier + rest, clock, *grids, own)
 
 
-def _signal(cells: np.ndarray) -> tuple[int, int] | str:
-    """The rate and the length from a packet's first five rows, or why it is skipped.
+def _later_format(matched: np.ndarray) -> str | None:
+    """The format, if SIGNAL and the next two symbols ``[3, 48]`` are not those of 802.11a/g.
 
-    The later OFDM formats start like a packet at 6 Mbit/s. They mark themselves by BPSK on the
-    imaginary axis, or by repeating SIGNAL.
+    The later formats start like a packet at 6 Mbit/s. They mark themselves by BPSK on the imaginary
+    axis, or by repeating SIGNAL.
     """
-    channel = _textbook(cells)[SIGNAL_ROW:, DATA_COLUMNS].astype(complex)
-    matched = channel.conj() * cells[SIGNAL_ROW:, DATA_COLUMNS]
-    rotated = (matched.imag**2).sum(-1) > 1.3 * (matched.real**2).sum(-1)
-    if rotated[0] and rotated[1]:  # The greenfield preamble has no legacy SIGNAL.
-        return "802.11n"
-    if (signal := fields.decode_signal(matched[:1], power(channel[:1]))) is None:
-        return "bad SIGNAL"
-    if signal[0] == 6:
-        first, second = matched[:2].real
-        if rotated[1] or rotated[2]:
-            return "802.11n" if rotated[1] else "802.11ac"
-        if first @ second > 0 and np.mean(first * second > 0) > 0.85:
-            return "802.11ax or later"
-    return signal
+    _, second, third = _on_imaginary_axis(matched)
+    if second or third:
+        return "802.11n" if second else "802.11ac"
+    repeated = np.mean(matched[0].real * matched[1].real > 0) > 0.85
+    return "802.11ax or later" if repeated else None
+
+
+def _on_imaginary_axis(matched: np.ndarray) -> np.ndarray:
+    return (matched.imag**2).sum(-1) > 1.6 * (matched.real**2).sum(-1)
+
+
+def _duration(rows: int) -> float:
+    return float(row_starts(rows)[-1] + FFT) / SAMPLE_RATE
 
 
 def _textbook(cells: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torchchan.standards.baseband import Baseband, Source
 from torchchan.standards.wifi import fields
-from torchchan.standards.wifi.detection import barker_preambles, ofdm_preambles
+from torchchan.standards.wifi.detection import Preamble, barker_preambles, ofdm_preambles
 from torchchan.standards.wifi.packets import Skipped, WiFiPacket, receive
 from torchchan.standards.wifi.symbols import SAMPLE_RATE, SYMBOL
 
@@ -34,24 +34,25 @@ def find_packets(
 
 
 def _packets(baseband: Baseband) -> Iterator[WiFiPacket | Skipped]:
-    begin, free = 0.0, -_OVERLAP
+    begin, header_ends, packet_ends = 0.0, -_SAME, -_SAME
     while begin < baseband.duration:
         end = min(begin + _BLOCK, baseband.duration)
         excerpt = baseband.excerpt(begin - _OVERLAP, end + _LONGEST, SAMPLE_RATE)
         searched = excerpt.samples[: round((end + _OVERLAP - excerpt.begin) * excerpt.rate)]
-        finds = [(preamble.start, preamble) for preamble in ofdm_preambles(searched)]
-        for place, preamble in sorted(
-            [*finds, *((place, None) for place in barker_preambles(searched))], key=lambda x: x[0]
-        ):
-            start = excerpt.begin + float(place) / excerpt.rate
-            if not max(free, begin - _SAME) <= start < end:
+        finds: dict[float, Preamble | None] = dict.fromkeys(barker_preambles(searched).tolist())
+        finds |= {preamble.start: preamble for preamble in ofdm_preambles(searched)}
+        for place, preamble in sorted(finds.items()):
+            start = excerpt.begin + place / excerpt.rate
+            if not max(header_ends, begin - _SAME) <= start < end:
                 continue
-            packet = (
-                receive(excerpt, preamble, baseband.duration)
-                if preamble
-                else Skipped(start, "802.11b")
-            )
+            if preamble is None:
+                packet: WiFiPacket | Skipped = Skipped(start, "802.11b")
+            elif preamble.clear or start > packet_ends - _SAME:
+                packet = receive(excerpt, preamble, baseband.duration)
+            else:
+                continue
             other_format = isinstance(packet, Skipped) and packet.reason.startswith("802.11")
-            free = start + (_LONGEST_HEADER if other_format else _SAME)
+            header_ends = start + (_LONGEST_HEADER if other_format else _SAME)
+            packet_ends = start + packet.duration
             yield packet
         begin = end
