@@ -127,12 +127,14 @@ def test_the_strongest_of_two_cells_comes_first(record):
         lte.find_cells(samples, 1.92e6, cell_id=11)
 
 
-def test_dropped_samples_cost_only_the_frames_they_hit(record):
+# The reference signals alone cannot tell a jump of 43 samples from none.
+@pytest.mark.parametrize("dropped", [7777, 43])
+def test_dropped_samples_cost_only_the_frames_they_hit(record, dropped):
     samples = record(sent(24, cell_id=5)[0], 1.92e6, ppm=50, carrier=20e3, snr=10)
-    samples = np.delete(samples, np.s_[200_000:207_777])
+    samples = np.delete(samples, np.s_[200_000 : 200_000 + dropped])
     cell = lte.Cell(5, resource_blocks=6, carrier_offset=20e3, clock_offset=45)
     numbers = [mib and mib.frame_number for mib in mibs(samples, cell, 1.92e6)]
-    assert numbers == [*range(11), *range(12, 24)]
+    assert numbers[:11] + numbers[-12:] == [*range(11), *range(12, 24)] and None not in numbers
     blocks = list(lte.demodulate(samples, cell, 1.92e6))
     assert [frames.continues for frames in blocks] == [False, True, False, True]
     # The channel stands still, so it must also across the seam between two blocks.

@@ -20,8 +20,8 @@ _MEMORY = 12
 _BLOCK_FRAMES = round(SPAN / FRAME)
 # Wide grids come in fewer frames at a time, to spare memory: this many, times resource blocks.
 _BLOCK_AREA = 200
-# A frame has lost the cell if its reference signals match this much worse than the block's best.
-_LOST = 0.05
+# A cell that is found again this close to where it was expected has only faded.
+_SAME_TIMING = 6 / NARROW_RATE
 
 
 def demodulate(
@@ -59,17 +59,21 @@ def _blocks(baseband: Baseband, cell: Cell, resource_blocks: int) -> Iterator[Ra
     while True:
         end = min(time + SPAN * cell.stretch, baseband.duration)
         excerpt = baseband.excerpt(time, end, NARROW_RATE, cell.carrier_offset)
-        references = References(excerpt, cell, time, end)
+        planned = References(excerpt, cell, time, end)
+        references = planned.while_in_step()
         present = any(map(references.are_present, range(min(cell.ports, 2))))
         if not present and (found := find_again(excerpt, cell, time, end)):
-            cell, present, continues = found, True, False
-            references = References(excerpt, cell, time, end)
-            arrivals.clear()
-            carriers.clear()
+            if _has_moved(cell, found, time):
+                cell, continues = found, False
+                arrivals.clear()
+                carriers.clear()
+            references = planned = References(excerpt, cell, time, end)
+            present = True
         count, level = _BLOCK_FRAMES, cell.power
         if present:
-            count, seen = _until_lost(references.arrivals(), references.subframes)
-            arrivals.append(seen)
+            if references is not planned:
+                count = int(np.ptp(references.subframes // 10)) + 1
+            arrivals.append(references.arrivals())
             carriers.append(references.carrier())
             cell = fitted_timing(cell, Arrivals(*map(np.concatenate, zip(*arrivals, strict=True))))
             cell = replace(cell, carrier_offset=float(np.mean(carriers)))
@@ -107,10 +111,7 @@ def _lead_in(baseband: Baseband, cell: Cell, resource_blocks: int) -> RadioFrame
     return lead if lead.known.any() else None
 
 
-def _until_lost(arrivals: Arrivals, subframes: np.ndarray) -> tuple[int, Arrivals]:
-    """How many frames to take before the cell vanishes, and the arrivals until then."""
-    frames = subframes // 10 - subframes[0] // 10
-    clear = arrivals.weight > _LOST * np.quantile(arrivals.weight, 0.9)
-    last = np.flatnonzero(clear)[-1] if clear.any() else len(clear) - 1
-    count = _BLOCK_FRAMES if frames[last] == frames[-1] else int(frames[last]) + 1
-    return count, Arrivals(*(values[: last + 1] for values in arrivals))
+def _has_moved(cell: Cell, found: Cell, time: float) -> bool:
+    """Whether the two disagree on where the frames start, around ``time``."""
+    expected, seen = (whole_frames(each, time, time)[0].start for each in (cell, found))
+    return abs(math.remainder(seen - expected, FRAME * cell.stretch)) > _SAME_TIMING

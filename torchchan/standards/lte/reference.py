@@ -1,5 +1,6 @@
 """What the reference signals in a cell's middle 72 subcarriers show before any tracking."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torchchan.standards.lte.frame import (
     FRAME,
     NARROW_FFT,
     NARROW_RATE,
+    SPACING,
     SYMBOL_TIMES,
     TDD_SUBFRAMES,
     Cell,
@@ -25,6 +27,8 @@ _DELAYS = np.arange(-12, 12.1, 0.5)  # In those samples.
 _ROWS = ([0, 4, 7, 11], [0, 4, 7, 11], [1, 8], [1, 8])  # Of each port, in a subframe.
 _DECOYS = (1, 2, 3, 4)
 _OVER_DECOYS = 2.2
+# Signals on every third subcarrier look the same this much later, but for the symbols' overlap.
+_ALIAS = 1 / (3 * SPACING)
 
 
 class Sounding(NamedTuple):
@@ -104,6 +108,18 @@ class References:
         floor = np.count_nonzero(self.sounding(port).energy.sum(1))
         return bool(right - floor > _OVER_DECOYS * max(np.mean(wrong) - floor, floor**0.5))
 
+    def while_in_step(self) -> "References":
+        """Only the subframes before the cell vanishes or jumps, as when samples were dropped."""
+        if not len(self.subframes):
+            return self
+        own, *aliases = (
+            self._part(len(self.subframes), shift)._profiles().max(-1)
+            for shift in (0, -_ALIAS, _ALIAS)
+        )
+        clear = np.quantile(own, 0.9)
+        lead = np.cumsum(np.append(0, own - np.maximum(np.maximum(*aliases), clear / 4)))
+        return self._part(int(lead.argmax())) if lead.max() - lead[-1] > 0.4 * clear else self
+
     def coarse_carrier(self, carriers: np.ndarray) -> float:
         """The carrier offset in hertz, from among the cell's own plus ``carriers``."""
         match = self.sounding().profiles(carriers).sum(0).max(-1)
@@ -120,9 +136,8 @@ class References:
 
     def arrivals(self) -> Arrivals:
         """The centre of each subframe's paths."""
-        profiles = sum(sounding.profiles()[:, 0] for sounding in self._soundings())
         # Squares keep the noise of the many empty delays from pulling the centre.
-        paths = _excess(np.asarray(profiles)) ** 2
+        paths = _excess(self._profiles()) ** 2
         delays = ratio(paths @ _DELAYS, paths.sum(-1)) / NARROW_RATE
         sent = (self.subframes + 0.5) * SUBFRAME
         return Arrivals(sent, self.cell.start + sent * self.cell.stretch + delays, paths.max(-1))
@@ -158,6 +173,17 @@ class References:
             for dwpts in (3, 6, 9, 12)
         ]
         return max(options, key=lambda x: votes @ x.downlink.reshape(10, 14)[:, _ROWS[0]].ravel())
+
+    def _part(self, count: int, shift: float = 0.0) -> "References":
+        """The first ``count`` subframes, taken ``shift`` seconds later."""
+        part = copy(self)
+        part.cell = replace(self.cell, start=self.cell.start + shift)
+        part.subframes, part._cells = self.subframes[:count], {}
+        return part
+
+    def _profiles(self) -> np.ndarray:
+        """Of each subframe, ``[subframes, delays]``."""
+        return np.sum([sounding.profiles()[:, 0] for sounding in self._soundings()], 0)
 
     def _soundings(self) -> list[Sounding]:
         return [self.sounding(port) for port in range(min(self.cell.ports, 2))]
