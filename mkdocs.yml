@@ -21,6 +21,7 @@ nav:
       - speed.md
   - Guides:
       - data.md
+      - captures.md
       - link.md
       - evaluate.md
       - training.md

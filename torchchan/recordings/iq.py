@@ -303,7 +303,8 @@ def _match_pilots(cells: Tensor, grid: ResourceGrid) -> tuple[int, int]:
     if not score.max() > 1.5 * math.log(score.numel()) + 15:
         raise ValueError(
             f"no pilots of the link were found in it. Check link.subcarriers ({grid.subcarriers}), "
-            "link.prefix and link.pilots, and that it is sampled at the link's rate"
+            "link.prefix and link.pilots, and that it is sampled at the link's rate. "
+            "An LTE or Wi-Fi capture needs link=lte or link=wifi"
         )
     number, shift = divmod(int(score.argmax()), grid.subcarriers)
     half = grid.subcarriers // 2
