@@ -1,6 +1,7 @@
 """The configured estimator, as a capture's receiver calls it."""
 
 import inspect
+from typing import Any
 
 import torch
 from hydra.utils import get_object
@@ -42,7 +43,9 @@ class Chosen:
         if constellation not in self._built:
             # An estimator that cannot do without decisions keeps its own constellation.
             optional = self.decides and self._options["constellation"].default is None
-            options = {"constellation": constellation} if constellation or optional else {}
+            options: dict[str, Any] = {}
+            if constellation or optional:
+                options["constellation"] = constellation
             self._built[constellation] = build_estimator(self._config, **options)
         mask = {}
         if self._takes_data:
