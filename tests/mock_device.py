@@ -53,7 +53,9 @@ class _Operations(TorchDispatchMode):
         if kwargs.get("device") is not None:
             remote, kwargs["device"] = kwargs["device"].type == DEVICE.type, torch.device("cpu")
         held, kwargs = tree_map_only(Remote, lambda x: x.held, (args, kwargs))
-        result = (_PHYSICAL.get(kind, operation) if remote else operation)(*held, **kwargs)
+        # A mode turns off lazy conjugation, on which the insides of some solvers rely.
+        with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
+            result = (_PHYSICAL.get(kind, operation) if remote else operation)(*held, **kwargs)
         if tensors and args and isinstance(args[0], torch.Tensor) and result is held[0]:
             return args[0]
         return tree_map_only(torch.Tensor, self.placed, result) if remote else result

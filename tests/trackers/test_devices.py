@@ -6,8 +6,10 @@ import torch
 from tests.mock_device import mock_device
 from tests.trackers.test_contract import CASES, simulate
 
-IN_SINGLE = ["imm", "imm_decided", "hybrid", "hybrid_smooth", "ls", "lms", "rls", "perfect"]
-IN_DOUBLE = ["neural_imm", "gru", "yule_walker", "ici"]
+IN_SINGLE = ["imm", "imm_decided", "hybrid", "ls", "lms", "rls", "perfect", "ye"]
+IN_DOUBLE = [
+    name for name in CASES if name not in IN_SINGLE and not name.startswith(("imm", "hybrid"))
+]
 
 
 def prepared(name, device):
@@ -34,7 +36,7 @@ def test_it_says_that_it_needs_double_precision(name):
         tracker.to(device)(**{key: x.to(device) for key, x in call.items()})
 
 
-@pytest.mark.parametrize("name", ["imm_decided", "hybrid", "ici"])
+@pytest.mark.parametrize("name", ["imm_decided", "hybrid_smooth", "ici", "ashour", "banelli"])
 def test_it_is_built_and_called_under_another_default_device(name):
     tracker, call = prepared(name, "cpu")
     with mock_device(default=True) as device:

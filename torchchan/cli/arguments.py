@@ -93,7 +93,10 @@ def _known_keys(command: str, arguments: list[str]) -> list[str]:
     choices = [each.partition(",")[0] for each in arguments if each.partition("=")[0] in groups]
     # A choice from the user's own --config-dir is not found here.
     for overrides in (choices, []):
-        with suppress(HydraException), hydra.initialize_config_module("torchchan.conf", "", "1.3"):
+        with (
+            suppress(HydraException),
+            hydra.initialize_config_module("torchchan.conf", version_base="1.3"),
+        ):
             return [*groups, *_keys(OmegaConf.to_container(hydra.compose(command, overrides)))]
     return groups
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.checks import number
+from torchchan.devices import require_double
 from torchchan.filters import Gaussian, condition, feasible_theta, hedge, predict
 from torchchan.filters.parameters import Positive
 from torchchan.filters.steps import matvec
@@ -44,6 +45,7 @@ class _GenieAided(nn.Module):
             batch axes whose pilots agree, so that their covariances are computed once.
         """
         cells, weight = pilot_cells(received, known)
+        require_double(type(self).__name__, cells.device)
         basis = self.profile.eigenmodes(cells.shape[-1], 1e-3 * self.noise_variance).to(
             cells.device
         )

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchchan.channels.fading import per_path
 from torchchan.channels.switching import per_basis, per_term
 from torchchan.checks import whole
+from torchchan.devices import on_cpu
 from torchchan.filters import Gaussian, IMMFilter, KalmanFilter, Mixture
 from torchchan.filters.steps import matvec
 from torchchan.models.bases import exponential_basis, independent_terms, yule_walker
@@ -54,6 +55,7 @@ class AshourTracker(nn.Module):
         trainable: Learn transitions, process noises, noise scales and the switching matrix.
     """
 
+    @on_cpu()
     def __init__(
         self,
         subcarriers: int,

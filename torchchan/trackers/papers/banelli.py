@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchchan import filters
 from torchchan.channels.fading import per_path
 from torchchan.checks import number, whole
+from torchchan.devices import on_cpu
 from torchchan.filters import Gaussian, HInfinityFilter, IMMFilter, Mixture
 from torchchan.filters.cycle import HInfinityTerms
 from torchchan.models.bases import band_window, exponential_basis, orthonormal, yule_walker
@@ -75,6 +76,7 @@ class BanelliTracker(nn.Module):
             switching matrix. It implies ``cap_theta``.
     """
 
+    @on_cpu()
     def __init__(
         self,
         subcarriers: int,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchchan.checks import tensor
+from torchchan.devices import require_double
 from torchchan.filters.steps import abs_squared
 from torchchan.trackers.interface import pilot_cells
 
@@ -41,6 +42,7 @@ def directed_cells(
             f"{tracker} decides the symbols of one stream, but known of shape "
             f"{tuple(known.shape)} holds several for received of shape {tuple(received.shape)}"
         )
+    require_double(tracker, received.device)
     present = received.isfinite()
     received, known = (
         torch.where(present & part.isfinite(), part, 0).to(torch.complex128)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.checks import number
+from torchchan.devices import require_double
 from torchchan.filters import Gaussian, KalmanFilter
 from torchchan.filters.steps import abs_squared
 from torchchan.models.delay_profile import KnownProfile
@@ -163,6 +164,7 @@ def _refined(
     The other cells only interpolate those, and would add nothing but the interpolation's error. A
     symbol with no such cell stays as it is. All are ``[..., symbols, subcarriers]``.
     """
+    require_double("YeTracker with delays", channel.device)
     basis = profile.eigenmodes(channel.shape[-1], 1e-9 * profile.power).to(channel.device)
     precision = measured / variance.double().clamp_min(1e-10 * profile.power)
     refined, error = across_frequency(basis, (precision * channel) @ basis.conj(), precision)
