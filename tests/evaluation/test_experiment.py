@@ -136,7 +136,7 @@ def test_the_experiment_in_the_manual_runs(tmp_path):
     manual = (Path(__file__).parents[2] / "docs/reference/experiments.md").read_text("utf-8")
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment" / "mine.yaml").write_text(
-        re.findall(r"(?s)```yaml\n(.*?)```", manual)[0]
+        re.findall(r"(?s)```yaml\n(.*?)```", manual)[0], encoding="utf-8"
     )
     with initialize_config_module("torchchan.conf", version_base="1.3"):
         overrides = [f"hydra.searchpath=[{tmp_path}]", "experiment=mine", "runs=4"]

@@ -100,7 +100,7 @@ def octave_text(path, variables):
         return "\n".join(lines) + "\n\n"
 
     blocks = [block(name, value) for name, value in variables.items()]
-    path.write_text("\n".join(["# Created by Octave 7.3.0", *blocks]))
+    path.write_text("\n".join(["# Created by Octave 7.3.0", *blocks]), encoding="utf-8")
 
 
 def matlab_v5(path, variables):

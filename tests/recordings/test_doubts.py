@@ -56,5 +56,5 @@ def test_one_column_may_be_one_symbol(tmp_path, shape):
 
 
 def test_a_time_column_settles_what_one_column_is(tmp_path):
-    (tmp_path / "a.csv").write_text("time,re,im\n0,7,2\n1,3,4\n2,5,6\n")
+    (tmp_path / "a.csv").write_text("time,re,im\n0,7,2\n1,3,4\n2,5,6\n", encoding="utf-8")
     assert read(tmp_path / "a.csv").received.shape == (3, 1)

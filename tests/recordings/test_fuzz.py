@@ -30,7 +30,10 @@ def caps():
     import resource
 
     limits = resource.getrlimit(resource.RLIMIT_AS)
-    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    used = (
+        int(Path("/proc/self/statm").read_text(encoding="utf-8").split()[0])
+        * resource.getpagesize()
+    )
     handler = signal.signal(signal.SIGVTALRM, lambda *_: pytest.fail("past the cap on time"))
     resource.setrlimit(resource.RLIMIT_AS, (used + SPARE_BYTES, limits[1]))
     yield

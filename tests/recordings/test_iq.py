@@ -47,7 +47,7 @@ def save(folder, samples, datatype="cf32_le", annotations=(), captures=(), **fie
         "captures": [{"core:sample_start": 0, "core:datetime": "2026-01-01T00:00:00Z"}, *captures],
         "annotations": list(annotations),
     }
-    (folder / "iq.sigmf-meta").write_text(json.dumps(meta))
+    (folder / "iq.sigmf-meta").write_text(json.dumps(meta), encoding="utf-8")
     return folder / "iq.sigmf-meta"
 
 

@@ -80,5 +80,7 @@ def test_a_fault_is_named(tmp_path, old, new, cause):
 
 
 def test_a_table_with_a_name_in_its_comments_stays_a_table(tmp_path):
-    (tmp_path / "a.txt").write_text("# name: walk\n# type: csi\n1+2i 3+4i\n5+6i 7+8i\n")
+    (tmp_path / "a.txt").write_text(
+        "# name: walk\n# type: csi\n1+2i 3+4i\n5+6i 7+8i\n", encoding="utf-8"
+    )
     assert read(tmp_path / "a.txt").format == "a text table"

@@ -22,7 +22,7 @@ def save(folder, data, captures=({"sample_start": 0},), annotations=(), **fields
         "annotations": list(map(core, annotations)),
     }
     (folder / fields.get("dataset", "iq.sigmf-data")).write_bytes(bytes(data))
-    (folder / "iq.sigmf-meta").write_text(json.dumps(meta))
+    (folder / "iq.sigmf-meta").write_text(json.dumps(meta), encoding="utf-8")
     return folder / "iq.sigmf-meta"
 
 
