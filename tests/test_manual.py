@@ -21,7 +21,7 @@ DOCS = ROOT / "docs"
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "torchchan").rglob("*.py"))
-    if b">>> " in path.read_bytes() and path.stem != "sionna"
+    if b">>> " in path.read_bytes()
 ]
 
 
