@@ -44,6 +44,16 @@ def file_name(where: str, name: Any) -> str:
     return text
 
 
+def refuse_overwriting(data: str, output_dir: Path, names: Sequence[str]) -> None:
+    """Refuse a run whose files, with these ``names``, would replace its own input."""
+    source = Path(data).expanduser()
+    for name in names:
+        if source.exists() and (output_dir / name).exists() and source.samefile(output_dir / name):
+            raise ValueError(
+                f"{data}: the run's own {name} would replace it; give another output_dir"
+            )
+
+
 def write_results(
     output_dir: Path, config: DictConfig | Tree, rows: Sequence[Row], **sections: Any
 ) -> dict[str, Any]:

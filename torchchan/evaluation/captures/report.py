@@ -17,7 +17,7 @@ from torchchan.evaluation.captures.log import CaptureLog
 from torchchan.evaluation.captures.receptions import LTEReception, Reception, WiFiReception
 from torchchan.recordings import open_samples
 from torchchan.recordings.contents import opening
-from torchchan.reporting.results import Row, write_results
+from torchchan.reporting.results import Row, refuse_overwriting, write_results
 from torchchan.reporting.tables import crc_table
 from torchchan.standards.baseband import Baseband, Source
 
@@ -39,11 +39,7 @@ _OFFSETS = ("carrier_offset_hz", "clock_offset_ppm")
 def evaluate_capture(config: DictConfig, standard: str, output_dir: Path) -> dict[str, Any]:
     """Receive a capture of the ``standard`` ``"lte"`` or ``"wifi"``, and write the results."""
     source, console = Path(str(config.data)).expanduser(), Console(highlight=False, markup=False)
-    for name in OUTPUTS:
-        if source.exists() and (output_dir / name).exists() and source.samefile(output_dir / name):
-            raise ValueError(
-                f"{config.data}: the run's own {name} would replace it; give another output_dir"
-            )
+    refuse_overwriting(str(config.data), output_dir, OUTPUTS)
     snrs = _added_snrs(config)
     draws = (
         None if config.noise_draws is None else whole("noise_draws", config.noise_draws, 1, 10**5)

@@ -27,7 +27,7 @@ from torchchan.evaluation.recorded.sentences import sentences
 from torchchan.evaluation.recorded.tracking import Tracking
 from torchchan.recordings import Recording, read, sigmf
 from torchchan.recordings.arrays.matlab import write_mat
-from torchchan.reporting.results import Row, write_results
+from torchchan.reporting.results import Row, refuse_overwriting, write_results
 from torchchan.reporting.tables import scores_table
 from torchchan.trackers import LSTracker
 
@@ -67,11 +67,7 @@ def _options(config: DictConfig) -> dict[str, Any]:
 def evaluate_recording(config: DictConfig, output_dir: Path) -> dict[str, Any]:
     """Track ``config.data``, write the estimate, figures and results, and return the results."""
     source, console = Path(str(config.data)).expanduser(), Console(highlight=False, markup=False)
-    for name in OUTPUTS:
-        if source.exists() and (output_dir / name).exists() and source.samefile(output_dir / name):
-            raise ValueError(
-                f"{config.data}: the run's own {name} would replace it; give another output_dir"
-            )
+    refuse_overwriting(str(config.data), output_dir, OUTPUTS)
     recording = read_configured(config)
     label, told, tracking = _estimator(config, recording)
     notes = list(recording.notes)
