@@ -9,6 +9,7 @@ from scipy import linalg
 from torchchan.statistics.delays.aliases import Range, unwrap
 from torchchan.statistics.delays.diffuse import MOST_PILOTS, Diffuse, fit_diffuse
 from torchchan.statistics.delays.groups import find_steps
+from torchchan.statistics.delays.likelihood import EVIDENCE_ALONE
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS, Paths
 from torchchan.statistics.delays.search import PathFit, fit_paths
 from torchchan.statistics.periodogram import delay_floor
@@ -208,7 +209,9 @@ def _weigh_diffuse(
     evidence -= (_PATH_PRICE + 0.5 * np.log1p(precision)).sum() + 0.5 * (variance == 0).sum()
 
     allowed = allowed and (allowed[0] / comb.period, allowed[1] / comb.period)
-    noises = [noise, most_noise] if most_noise > 1.5 * noise else [noise]
+    # Paths that are ghosts have taken the noise's highest peaks, which the shapes get back.
+    most_noise = max(most_noise, noise * (1 + EVIDENCE_ALONE * len(paths.delay) / values.size))
+    noises = [noise, most_noise] if most_noise > 1.25 * noise else [noise]
     # So few cells may all hold signal, and then the noise is less than any of them shows.
     noises += [noise / 4, noise / 16] * (values.size <= _FEW_CELLS)
     fits = [fit_diffuse(values, comb, level, allowed, ()) for level in noises]
