@@ -88,6 +88,9 @@ def fit(
     if not len(weight):
         return None
 
+    free = state.oscillator.walking & state.oscillator.restless() & settings.align
+    if free.any() and len(weight) > 2:
+        rows = rows._replace(offsets=rows.offsets + _least_motion(rows, weight, free, settings))
     noise, rates = _noise(rows, weight, old, settings, given), _usual_rates(state, rows, settings)
     by_path = on.path_doppler and (old.by_path or not schedule.rival_rest)
     # Where each symbol has a phase of its own, only the channel stays once that is taken off.
@@ -221,6 +224,30 @@ def _windows(
         Window(pilots.rows(earlier), comb) if len(earlier) > 1 and len(recent) < _SETTLED else None
     )
     return Window(pilots.rows(recent), comb), before
+
+
+def _least_motion(
+    rows: History, weight: np.ndarray, free: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """What to add to the offsets ``[symbols, antennas, 3]`` so that the channel moves least.
+
+    An offset that is ``free`` ``[2, 3]`` in every symbol can trade any move with the gains. A filter
+    in too fast a mode lets it wander, and the channel would then look as fast as that mode.
+    """
+    cells = np.nan_to_num(rows.estimate * offset_factor(-rows.offsets, settings.tones))
+    cells = np.where(weight > 0, rows.value * offset_factor(-rows.offsets, settings.tones), cells)
+    products, energy = cells[1:] * cells[:-1].conj(), (np.abs(cells) ** 2).sum(-1)
+    moves = np.zeros(rows.offsets.shape)
+    for scope, pool in enumerate((lambda x: x.sum(1, keepdims=True), lambda x: x)):
+        total = pool(products.sum(-1))
+        size, turned = np.abs(products), (products * np.sign(total.conj())[..., None]).imag
+        place = settings.tones - (pool(size @ settings.tones) / (pool(size.sum(-1)) + 1e-300))[..., None]
+        slope = pool((turned * place).sum(-1)) / (pool((size * place**2).sum(-1)) + 1e-300)
+        middle = settings.tones[0] - place[..., 0]
+        gain = 0.5 * np.diff(np.log(pool(energy) + 1e-300), axis=0)
+        found = np.stack([gain, np.angle(total) - slope * middle, -slope / (2 * np.pi)], -1)
+        moves[1:] = np.where(free[scope], found, moves[1:])
+    return moves.cumsum(0) - moves.sum(0)
 
 
 def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
