@@ -22,7 +22,10 @@ def find_steps(snapshots: np.ndarray, positions: np.ndarray) -> tuple[int, ...]:
         size[gaps == gap] /= median(size[gaps == gap]) + 1e-300
     # Both sides of a step are calm, unlike those of a wrong tone or a notch.
     beside = np.maximum(np.append(size[1:], np.inf), np.append(np.inf, size[:-1]))
-    steps = np.flatnonzero((size > _STEP) & (size > 4 * beside)) + 1
+    clear = (size > _STEP) & (size > 4 * beside)
+    # One step makes others likely, and a fade may all but hide them.
+    likely = (size > 2.5 + _STEP / snapshots.shape[1]) & (size > 2.5 * beside)
+    steps = np.flatnonzero(clear | (likely & clear.any())) + 1
     return tuple(steps.tolist()) if len(steps) < len(positions) / _FEWEST_PILOTS else ()
 
 

@@ -17,7 +17,7 @@ from torchchan.filters import Gaussian, Mixture, condition, merge, predict, rewe
 from torchchan.filters.steps import abs_squared
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank, mixing_speeds
 from torchchan.trackers.imm.kernels.equations import UNSEEN
-from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE
+from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE, SUDDEN_LEAD
 from torchchan.trackers.imm.model import Rebase, rebase
 from torchchan.trackers.imm.state import GAIN, Belief, FilterState, Model, Trace, offset_factor
 
@@ -142,7 +142,10 @@ def _filter(
             added = stationary * (inflation[..., None] * inflated)[..., None, None]
             modes = Gaussian(modes.mean, modes.covariance + added)
         evidence = _log_likelihood(*seen, modes.mean[..., 0], modes.variance[..., 0])
-        log_probability, _ = reweigh(log_probability, evidence - INFLATION_PRICE * inflated)
+        evidence = evidence - INFLATION_PRICE * inflated
+        if inflation.any():
+            evidence = evidence.minimum(evidence[log_probability.argmax()] + SUDDEN_LEAD)
+        log_probability, _ = reweigh(log_probability, evidence)
         y, variance = (part[..., None, None] for part in seen)
         modes, _ = condition(modes, y, first_state, variance)
         steps.append((*predicted, *_value(modes, log_probability), *seen, log_probability))

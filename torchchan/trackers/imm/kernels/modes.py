@@ -33,6 +33,9 @@ from torchchan.trackers.imm.state import LANES, Belief, Model, Trace
 _LOST = 12.0
 # A mode takes a sudden change at this price in nats, so that one that foresaw it is far ahead.
 INFLATION_PRICE = 15.0
+# One sudden change does not show how the channel goes on, so it gives no mode more than this many
+# nats over the likeliest.
+SUDDEN_LEAD = 9.0
 
 
 class Rows(NamedTuple):
@@ -216,7 +219,11 @@ def update_modes(
         if changed and inflated[mode] - INFLATION_PRICE > evidence[mode]:
             evidence[mode], trace.inflated[t, mode] = inflated[mode] - INFLATION_PRICE, True
         evidence[mode] -= rows.scratch[1, mode]
-        log_probability[mode] += evidence[mode]
+        leader = mode if log_probability[mode] > log_probability[leader] else leader
+    most = evidence[leader] + SUDDEN_LEAD if changed else math.inf
+    for mode in range(count):
+        log_probability[mode] += min(evidence[mode], most)
+    for mode in range(count):
         leader = mode if log_probability[mode] > log_probability[leader] else leader
     for mode in range(count):
         probability[mode] = math.exp(log_probability[mode] - log_probability[leader])
