@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from torchchan import IMMTracker
+from torchchan.evaluation.recorded.tracking import Tracking
 from torchchan.recordings import read
 
 
@@ -90,3 +91,13 @@ def test_wifi_packets_against_a_plain_receiver(measured, name, smooth):
     score, baseline = (residual_db(received, channel, sent, scored) for channel in (ours, plain))
     print(f"{name}, smooth={smooth}: {score:.2f} dB, plain {baseline:.2f} dB")
     assert score < baseline + 0.5
+
+
+@pytest.mark.parametrize(
+    "name", ["wifi_esp32.csv", "files/picoscenes_ax200.csi", "files/intel_cells.mat"]
+)
+def test_on_logs_it_predicts_better_than_the_last_packet(measured, name):
+    log = read(measured / name)
+    options = {name: getattr(log, name) for name in ("tones", "antenna_axes", "align")}
+    _, scores = Tracking(IMMTracker(**options), tuple(options)).run(log, keep=False)
+    assert scores.ratio("prediction_error") < scores.ratio("hold")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
-from torchchan.statistics.drift import rates_left, usual_rate
+from torchchan.statistics.drift import rates_left
 from torchchan.statistics.given import LEAST_NOISE, Given
 from torchchan.statistics.noise import NoiseLevels, Residuals, map_noise
 from torchchan.statistics.periodogram import wrap
@@ -21,6 +21,14 @@ from torchchan.statistics.statistics import (
 from torchchan.statistics.window import Comb, PilotRows, Window
 from torchchan.trackers.imm.history import WINDOW, History, Schedule
 from torchchan.trackers.imm.model import build
+from torchchan.trackers.imm.offsets import (
+    aligned,
+    incoherent,
+    least_motion,
+    regauged,
+    usual_rates,
+    wild,
+)
 from torchchan.trackers.imm.state import (
     GAIN,
     PHASE,
@@ -28,7 +36,6 @@ from torchchan.trackers.imm.state import (
     FilterState,
     Model,
     Settings,
-    offset_factor,
 )
 
 # The joint filter's work grows with the cube of the rank.
@@ -37,7 +44,6 @@ _MOST_JOINT_RANK = 28
 _LONG = 16
 # A new rate calls for a new profile, and that may show a better rate.
 _MOST_ROUNDS = 4
-_FASTEST_CLOCK = 1e-3
 # With this many pilot symbols since the channel changed, those before are no longer needed.
 _SETTLED = 24
 # The gain offset, in nepers, that counts as having run away.
@@ -90,8 +96,8 @@ def fit(
 
     free = state.oscillator.walking & state.oscillator.restless() & settings.align
     if free.any() and len(weight) > 2:
-        rows = rows._replace(offsets=rows.offsets + _least_motion(rows, weight, free, settings))
-    noise, rates = _noise(rows, weight, old, settings, given), _usual_rates(state, rows, settings)
+        rows = least_motion(rows, free, settings.tones)
+    noise, rates = _noise(rows, weight, old, settings, given), usual_rates(state, rows, settings)
     by_path = on.path_doppler and (old.by_path or not schedule.rival_rest)
     # Where each symbol has a phase of its own, only the channel stays once that is taken off.
     rivals = Rivals(on.diffuse, not settings.align, by_path)
@@ -119,7 +125,7 @@ def fit(
         coupled,
         scale * np.stack([usual, noise.level[-1]]),
         rates + change,
-        _regauged(history, change),
+        regauged(history, change),
         bool(change.any() or runaway),
         known,
         found is None,
@@ -159,7 +165,7 @@ def _learn(
     """
     (rows, weight, noise, onset), on = evidence, settings.on
     tones, change, found = settings.tones.astype(np.int64), np.zeros(3), None
-    pilots = _aligned(rows, noise.precision, settings.tones)
+    pilots = aligned(rows, noise.precision, settings.tones)
     chosen = choose(pilots, tones, known)
     # The rates show in all pilots, even in those too few to learn the profile from.
     whole = chosen is not None and len(chosen[0]) == len(weight)
@@ -199,7 +205,7 @@ def _learn(
         if not any(left):
             break
         change[PHASE:] += left
-        pilots = _aligned(_regauged(rows, change), noise.precision, settings.tones)
+        pilots = aligned(regauged(rows, change), noise.precision, settings.tones)
 
     if given.doppler is None and len(window.time) > 1 and not wild(rows, rates, PHASE):
         step = float(window.time[-1] - window.time[0]) / (len(window.time) - 1)
@@ -226,40 +232,6 @@ def _windows(
     return Window(pilots.rows(recent), comb), before
 
 
-def _least_motion(
-    rows: History, weight: np.ndarray, free: np.ndarray, settings: Settings
-) -> np.ndarray:
-    """What to add to the offsets ``[symbols, antennas, 3]`` so that the channel moves least.
-
-    An offset that is ``free`` ``[2, 3]`` in every symbol can trade any move with the gains. A filter
-    in too fast a mode lets it wander, and the channel would then look as fast as that mode.
-    """
-    cells = np.nan_to_num(rows.estimate * offset_factor(-rows.offsets, settings.tones))
-    cells = np.where(weight > 0, rows.value * offset_factor(-rows.offsets, settings.tones), cells)
-    products, energy = cells[1:] * cells[:-1].conj(), (np.abs(cells) ** 2).sum(-1)
-    moves = np.zeros(rows.offsets.shape)
-    for scope, pool in enumerate((lambda x: x.sum(1, keepdims=True), lambda x: x)):
-        total = pool(products.sum(-1))
-        size, turned = np.abs(products), (products * np.sign(total.conj())[..., None]).imag
-        place = settings.tones - (pool(size @ settings.tones) / (pool(size.sum(-1)) + 1e-300))[..., None]
-        slope = pool((turned * place).sum(-1)) / (pool((size * place**2).sum(-1)) + 1e-300)
-        middle = settings.tones[0] - place[..., 0]
-        gain = 0.5 * np.diff(np.log(pool(energy) + 1e-300), axis=0)
-        found = np.stack([gain, np.angle(total) - slope * middle, -slope / (2 * np.pi)], -1)
-        moves[1:] = np.where(free[scope], found, moves[1:])
-    return moves.cumsum(0) - moves.sum(0)
-
-
-def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
-    """Whether the phase or the timing moves so far in most symbols that it can have no rate."""
-    moves = np.diff(rows.offsets[:, 0, offset]) - rates[offset] * np.diff(rows.time)
-    if len(moves) < 3:
-        return False
-    if offset == TIMING:
-        return bool(median(np.abs(moves)) * rows.value.shape[-1] > 0.06)
-    return len(moves) > 8 and abs(np.exp(1j * moves).mean()) < 0.4
-
-
 def _noise(
     rows: History, weight: np.ndarray, model: Model, settings: Settings, given: Given
 ) -> NoiseLevels:
@@ -273,7 +245,7 @@ def _noise(
     least = LEAST_NOISE * power.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)
     residual = value - (estimate := estimate.astype(complex))
     if settings.align and len(weight) > 1:
-        residual = _incoherent(residual, estimate * present)
+        residual = incoherent(residual, estimate * present)
     error = np.fmin(np.abs(residual), 1e40) ** 2
     error = np.maximum(size * error, least) * present
     # Where the basis can fit nearly anything, and the estimate follows each symbol's pilots, the
@@ -292,42 +264,3 @@ def _noise(
         coloured,
         None if level is None else max(level, median(least)) or 1.0,
     )
-
-
-def _incoherent(residual: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    """Less the part that follows each tone's ``estimate``, ``[symbols, antennas, tones]``.
-
-    Where each symbol has a phase of its own, no interference does that, so it is channel.
-    """
-    unit, count = np.nan_to_num(np.sign(estimate)), np.count_nonzero(estimate, 0)
-    mean = np.nan_to_num(residual * unit.conj()).sum(0) / np.maximum(count, 1)
-    return (residual - unit * mean * (count > 1)) * np.sqrt(count.clip(2) / (count.clip(2) - 1))
-
-
-def _usual_rates(state: FilterState, rows: History, settings: Settings) -> np.ndarray:
-    """The oscillator's rates, with any steady part of the moves that it has made."""
-    rates = state.oscillator.rates.copy()
-    for offset, period in ((PHASE, 2 * np.pi), (TIMING, 1.0)) if settings.on.drift else ():
-        rates[offset] = usual_rate(rows.offsets[:, 0, offset], rows.time, rates[offset], period)
-    # Timing that runs faster than any clock is jitter, which a few symbols make look steady.
-    rates[TIMING] *= abs(rates[TIMING]) < _FASTEST_CLOCK
-    return rates
-
-
-def _aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRows:
-    """The rows without their offsets."""
-    inverse = offset_factor(-rows.offsets, tones)
-    precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
-    return PilotRows(
-        rows.value * inverse,
-        precision,
-        np.where(np.isfinite(rows.estimate), rows.estimate, 0) * inverse,
-        rows.time,
-    )
-
-
-def _regauged(rows: History, change: np.ndarray) -> History:
-    """With a ``change`` of the rates ``[3]`` moved from the channel to the offsets."""
-    if not change.any():
-        return rows
-    return rows._replace(offsets=rows.offsets + (rows.time - rows.time[-1])[:, None, None] * change)

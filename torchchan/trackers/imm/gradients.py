@@ -17,9 +17,17 @@ from torchchan.filters import Gaussian, Mixture, condition, merge, predict, rewe
 from torchchan.filters.steps import abs_squared
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank, mixing_speeds
 from torchchan.trackers.imm.kernels.equations import UNSEEN
-from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE, SUDDEN_LEAD
+from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE, LOG_LEAD, SUDDEN_LEAD
 from torchchan.trackers.imm.model import Rebase, rebase
-from torchchan.trackers.imm.state import GAIN, Belief, FilterState, Model, Trace, offset_factor
+from torchchan.trackers.imm.state import (
+    GAIN,
+    Belief,
+    FilterState,
+    Model,
+    Settings,
+    Trace,
+    offset_factor,
+)
 
 
 class Gains(NamedTuple):
@@ -73,19 +81,19 @@ class Shadow:
         return replace(self, belief=Mixture(modes, log_probability))
 
     def follow(
-        self, state: FilterState, time: int, trace: Trace, tones: np.ndarray
+        self, state: FilterState, time: int, trace: Trace, settings: Settings
     ) -> Gains | None:
         """Take in the symbols of a pass that began at ``time`` and ended in ``state``."""
         model = state.model
         if not len(model.basis):
             return None
         value = self._live(trace.value, self.value, time)
-        value = value * torch.from_numpy(offset_factor(-trace.offsets, tones))
+        value = value * torch.from_numpy(offset_factor(-trace.offsets, settings.tones))
         weight = self._live(trace.weight, self.weight, time)
         taken = (trace.weight > 0) & trace.has_pilots[:, None, None]
         per_weight = np.divide(trace.precision, trace.weight, np.zeros(taken.shape), where=taken)
         self.belief, gains = _filter(
-            self.belief, model, trace, value, weight * torch.tensor(per_weight)
+            self.belief, model, trace, value, weight * torch.tensor(per_weight), settings.align
         )
         if not trace.turned.any():
             return gains
@@ -112,7 +120,7 @@ def _with_gradient(value: Tensor, source: Tensor) -> Tensor:
 
 
 def _filter(
-    belief: Mixture, model: Model, trace: Trace, value: Tensor, precision: Tensor
+    belief: Mixture, model: Model, trace: Trace, value: Tensor, precision: Tensor, align: bool
 ) -> tuple[Mixture, Gains]:
     """Track ``value`` and its ``precision``, ``[symbols, antennas, tones]`` without offsets."""
     (mean, covariance), log_probability = belief
@@ -143,8 +151,9 @@ def _filter(
             modes = Gaussian(modes.mean, modes.covariance + added)
         evidence = _log_likelihood(*seen, modes.mean[..., 0], modes.variance[..., 0])
         evidence = evidence - INFLATION_PRICE * inflated
-        if inflation.any():
-            evidence = evidence.minimum(evidence[log_probability.argmax()] + SUDDEN_LEAD)
+        if align or inflation.any():
+            most = evidence[log_probability.argmax()] + (LOG_LEAD if align else SUDDEN_LEAD)
+            evidence = evidence.minimum(most)
         log_probability, _ = reweigh(log_probability, evidence)
         y, variance = (part[..., None, None] for part in seen)
         modes, _ = condition(modes, y, first_state, variance)

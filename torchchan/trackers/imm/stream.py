@@ -9,11 +9,12 @@ import numpy as np
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.given import Given
 from torchchan.statistics.statistics import Known
-from torchchan.trackers.imm.fitting import Refit, fit, wild
+from torchchan.trackers.imm.fitting import Refit, fit
 from torchchan.trackers.imm.gradients import Gains, Shadow
 from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, WINDOW, History, Schedule
 from torchchan.trackers.imm.kernels.driver import filter_pass
 from torchchan.trackers.imm.model import Rebase, carried, initial_filter, no_model
+from torchchan.trackers.imm.offsets import wild
 from torchchan.trackers.imm.replay import best_replay, state_before, steadied
 from torchchan.trackers.imm.state import (
     PHASE,
@@ -123,8 +124,7 @@ class Stream:
 
     def _passed(self, time: int, trace: Trace) -> Pass:
         model, rates = self.state.model, self.state.oscillator.rates
-        tones = self.settings.tones
-        gains = self.shadow.follow(self.state, time, trace, tones) if self.shadow else None
+        gains = self.shadow.follow(self.state, time, trace, self.settings) if self.shadow else None
         return Pass(model, time, trace, rates, gains)
 
     def rewound(self, time: int) -> "Stream":

@@ -186,7 +186,7 @@ def _filter_pass(
             work.moves.turn[1] *= on.phase_error
             turn, price = work.moves.turn, rows.scratch[1]
             update_phase(phase, phase_rows, modes, model, belief, trace, t, turn, price)
-            update_modes(modes, rows, model, belief, trace, t, on.mixing)
+            update_modes(modes, rows, model, belief, trace, t, settings)
             forget_mixed(phase, trace, t)
             gained = _finish(state, settings, trace, t, work)
             taken += 1

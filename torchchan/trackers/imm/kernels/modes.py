@@ -27,15 +27,15 @@ from torchchan.trackers.imm.kernels.differences import (
     predict,
     take_over,
 )
-from torchchan.trackers.imm.state import LANES, Belief, Model, Trace
+from torchchan.trackers.imm.state import LANES, Belief, Model, Settings, Trace
 
 # A mode has lost the channel when too small a variance has cost it this many nats.
 _LOST = 12.0
 # A mode takes a sudden change at this price in nats, so that one that foresaw it is far ahead.
 INFLATION_PRICE = 15.0
 # One sudden change does not show how the channel goes on, so it gives no mode more than this many
-# nats over the likeliest.
-SUDDEN_LEAD = 9.0
+# nats over the likeliest. A log's packets fit no mode well, so none gives more than the second.
+SUDDEN_LEAD, LOG_LEAD = 9.0, 3.0
 
 
 class Rows(NamedTuple):
@@ -204,7 +204,7 @@ def _weigh(
 
 @lane_function
 def update_modes(
-    modes: Modes, rows: Rows, model: Model, belief: Belief, trace: Trace, t: int, mixing: bool
+    modes: Modes, rows: Rows, model: Model, belief: Belief, trace: Trace, t: int, settings: Settings
 ) -> None:
     """Condition the modes on symbol ``t``'s observations, weigh them, and mix those lost."""
     probability, evidence, inflated = rows.scratch[0], rows.scratch[2], rows.scratch[3]
@@ -220,7 +220,7 @@ def update_modes(
             evidence[mode], trace.inflated[t, mode] = inflated[mode] - INFLATION_PRICE, True
         evidence[mode] -= rows.scratch[1, mode]
         leader = mode if log_probability[mode] > log_probability[leader] else leader
-    most = evidence[leader] + SUDDEN_LEAD if changed else math.inf
+    most = evidence[leader] + (LOG_LEAD if settings.align else SUDDEN_LEAD if changed else math.inf)
     for mode in range(count):
         log_probability[mode] += min(evidence[mode], most)
     for mode in range(count):
@@ -250,7 +250,8 @@ def update_modes(
         belief.log_probability[mode] = math.log(probability[mode])
         deficit = max(belief.deficit[mode] + evidence[leader] - evidence[mode] - 0.5, 0.0)
         belief.deficit[mode] = deficit if spread[mode] < spread[leader] else 0.0
-        if mixing and belief.deficit[mode] > _LOST and max(mode, leader) < JAKES_MODES:
+        lost = belief.deficit[mode] > _LOST and max(mode, leader) < JAKES_MODES
+        if lost and settings.on.mixing:
             belief.deficit[mode], trace.mixed_from[t, mode] = 0.0, leader
             _mix(modes, model, mode, leader, rows.speeds[mode, leader])
 
