@@ -17,7 +17,7 @@ from torchchan.filters import Gaussian, Mixture, condition, merge, predict, rewe
 from torchchan.filters.steps import abs_squared
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank, mixing_speeds
 from torchchan.trackers.imm.kernels.equations import UNSEEN
-from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE, LOG_LEAD, SUDDEN_LEAD
+from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE, LOG_LEAD
 from torchchan.trackers.imm.model import Rebase, rebase
 from torchchan.trackers.imm.state import (
     GAIN,
@@ -151,9 +151,8 @@ def _filter(
             modes = Gaussian(modes.mean, modes.covariance + added)
         evidence = _log_likelihood(*seen, modes.mean[..., 0], modes.variance[..., 0])
         evidence = evidence - INFLATION_PRICE * inflated
-        if align or inflation.any():
-            most = evidence[log_probability.argmax()] + (LOG_LEAD if align else SUDDEN_LEAD)
-            evidence = evidence.minimum(most)
+        if align:
+            evidence = evidence.minimum(evidence[log_probability.argmax()] + LOG_LEAD)
         log_probability, _ = reweigh(log_probability, evidence)
         y, variance = (part[..., None, None] for part in seen)
         modes, _ = condition(modes, y, first_state, variance)

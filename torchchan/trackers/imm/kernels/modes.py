@@ -33,9 +33,8 @@ from torchchan.trackers.imm.state import LANES, Belief, Model, Settings, Trace
 _LOST = 12.0
 # A mode takes a sudden change at this price in nats, so that one that foresaw it is far ahead.
 INFLATION_PRICE = 15.0
-# One sudden change does not show how the channel goes on, so it gives no mode more than this many
-# nats over the likeliest. A log's packets fit no mode well, so none gives more than the second.
-SUDDEN_LEAD, LOG_LEAD = 9.0, 3.0
+# A log's packets fit no mode well, so none gives a mode more nats than this over the likeliest.
+LOG_LEAD = 3.0
 
 
 class Rows(NamedTuple):
@@ -220,7 +219,7 @@ def update_modes(
             evidence[mode], trace.inflated[t, mode] = inflated[mode] - INFLATION_PRICE, True
         evidence[mode] -= rows.scratch[1, mode]
         leader = mode if log_probability[mode] > log_probability[leader] else leader
-    most = evidence[leader] + (LOG_LEAD if settings.align else SUDDEN_LEAD if changed else math.inf)
+    most = evidence[leader] + (LOG_LEAD if settings.align else math.inf)
     for mode in range(count):
         log_probability[mode] += min(evidence[mode], most)
     for mode in range(count):
