@@ -271,7 +271,8 @@ def measure_offsets(
         trial[TIMING] += step[TIMING] / (2 * math.pi * reach)
 
     quietest = 1.0
-    if misfits(eq, explained) or (left and rare):
+    # Pilots fewer than the gains cannot tell a small move from a change, and the move is likelier.
+    if (misfits(eq, explained) and (left or not work.few[0])) or (left and rare):
         # Something else has happened, which the move must be measured beside.
         evidence = explain(eq, bursts, prior, on).evidence
         if left and (rare or now.energy > 0.2 * before):
