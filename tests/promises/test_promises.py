@@ -18,10 +18,12 @@ ROOT = HERE.parents[1]
 
 
 def test_no_public_name_argument_or_config_key_is_gone():
+    pytest.importorskip("sionna")
     assert not sorted(recorded() - surface())
 
 
 def test_all_that_is_public_is_on_record():
+    pytest.importorskip("sionna")
     assert not sorted(surface() - recorded()), "run python tests/promises/surface.py"
 
 
