@@ -108,6 +108,14 @@ def test_a_tracker_gets_cells_that_are_cleared_of_the_other_port():
     assert decibels((estimator(receive(grid, h, 0.001), 0.001)[0] - h).abs() ** 2) < -33
 
 
+def test_precoding_groups_begin_at_the_first_subcarrier_in_use():
+    grid = resource_grid(68, num_guard_carriers=(5, 3))
+    (h,) = slots(grid, 8, 1, 3.0)
+    h = h * 1j ** ((torch.arange(68) - 5) // 24)
+    h_hat, _ = SionnaEstimator(grid)(receive(grid, h), 0.01)
+    assert decibels((h_hat - h[..., 5:-3]).abs() ** 2) < -28
+
+
 def test_new_pilots_keep_the_memory_and_a_repeated_slot_counts_once():
     grid = resource_grid()
     estimator, stated = SionnaEstimator(grid), []

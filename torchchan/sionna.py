@@ -91,7 +91,9 @@ class SionnaEstimator(BaseChannelEstimator):
             raise ValueError("resource_grid must have pilots for every stream")
         self.resource_grid_shape = (resource_grid.num_ofdm_symbols, size)
         self._streams, self._columns = mask.shape[:2], columns
-        self._slot = Slot(pilots.flatten(0, 1), ~mask.any(0).any(0), columns - size // 2)
+        # Resource blocks, and so precoding groups, begin at the first subcarrier in use.
+        self._tones = torch.arange(size) - columns[0] % 12
+        self._slot = Slot(pilots.flatten(0, 1), ~mask.any(0).any(0), self._tones[columns])
 
     def skip(self, symbols: int) -> None:
         """Let so many OFDM symbols pass between the end of the last slot and the next one."""
@@ -131,7 +133,14 @@ class SionnaEstimator(BaseChannelEstimator):
             pilots = self._slot.pilots.new_zeros(*self._streams, *self.resource_grid_shape)
             pilots[..., self._columns] = self._slot.pilots.unflatten(0, self._streams)
             h_hat, err_var, kept = delegated(
-                self.tracker, y, pilots, self._columns, out, before.past.time, before.delegated
+                self.tracker,
+                y,
+                pilots,
+                self._tones,
+                self._columns,
+                out,
+                before.past.time,
+                before.delegated,
             )
             h_hat, err_var = h_hat.movedim(4, 2), err_var.movedim(4, 2)
         self._kept, self._last = _Kept(past, kept), (seen, before)

@@ -83,6 +83,13 @@ def test_chunks_through_a_saved_state_equal_one_pass(stage):
         tracker.predict({**state, stage: [{"rows": 1}] if stage == "arrays" else {"links": []}}, 1)
 
 
+def test_the_gradient_reaches_the_shared_cells_and_no_others():
+    h, known, noise = covered(slots=1)
+    received = ((h * known).sum(2, keepdim=True) + noise).requires_grad_()
+    IMMTracker(antenna_axes=2)(received, known).channel.real.sum().backward()
+    assert torch.equal(received.grad[0, 0, 0] != 0, known[0] != 0)
+
+
 def test_an_array_that_does_not_fit_is_refused():
     _, received, known = on_array(2, 4)
     with pytest.raises(ValueError, match="needs antenna_axes"):

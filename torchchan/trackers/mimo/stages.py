@@ -50,10 +50,13 @@ def _axes(received: Tensor, known: Tensor, antennas: list[int]) -> State | None:
     """Those of the streams and of the antennas that they reach; None if no cell is shared."""
     count = max(received.ndim, known.ndim)
     own, sent = ([1] * (count - x.ndim) + list(x.shape) for x in (received, known))
-    streams = [axis for axis in range(count - 2) if own[axis] < sent[axis]]
+    # Pilots that are merely expanded along an axis are one stream's.
+    steps = [0] * (count - known.ndim) + list(known.stride())
+    streams = [axis for axis in range(count - 2) if own[axis] < sent[axis] and steps[axis]]
     if not streams or not ((known != 0).reshape(sent).sum(streams) > 1).any():
         return None
-    return {"streams": streams, "antennas": [axis for axis in antennas if sent[axis] == 1]}
+    alike = [axis for axis in antennas if sent[axis] == 1 or not steps[axis]]
+    return {"streams": streams, "antennas": alike}
 
 
 def cleared(

@@ -82,7 +82,7 @@ class Separator:
         shared = (sent != 0).sum(0) > 1
         present = received.isfinite().all(0)
         present = present & (present & (received != 0).any(0)).any(-1, keepdim=True)
-        cells, sent = received.to(torch.complex128).nan_to_num(0, 0, 0), sent * present
+        cells, sent = torch.where(present, received, 0).to(torch.complex128), sent * present
         rows = list(received[:, None].expand(-1, len(known), -1, -1).unbind(2))
         leakages: list[Tensor] = []
         fits: dict[tuple, tuple[list[JointFit], Tensor]] = {}

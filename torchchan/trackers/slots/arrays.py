@@ -140,7 +140,10 @@ def _angles(gains: Tensor, power: Tensor, shape: Shape, start: Tensor | None, st
         threshold = _ANGLE_THRESHOLD if start is not None and step < steps - 1 else 1
         angles = angles * found.clamp_min(least) / (threshold * expected.clamp_min(least))
     lead = _evidence(inner, signal) - 1.2 * math.prod(shape) - 3
-    return Beams(strength, vectors, lead, torch.ones_like(lead), angles, shape)
+    # Finding a beam's direction and width costs about as much as one and a half of its gains.
+    determined = signal / (1 + signal)
+    inflation = 1 + 1.5 * determined.amax(2).sum(1) / determined.sum((1, 2)).clamp_min(1)
+    return Beams(strength, vectors, lead, inflation, angles, shape)
 
 
 def _sampled(gains: Tensor, power: Tensor, like: Beams) -> Beams:

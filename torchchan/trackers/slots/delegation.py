@@ -39,6 +39,7 @@ def delegated(
     tracker: nn.Module,
     received: Tensor,
     pilots: Tensor,
+    tones: Tensor,
     columns: Tensor,
     own: SlotEstimate,
     time: int,
@@ -50,7 +51,8 @@ def delegated(
         tracker: Any with the usual call.
         received: ``[batch, rx, antennas, symbols, subcarriers]``.
         pilots: ``[tx, streams, symbols, subcarriers]``.
-        columns: The subcarriers to estimate, whose indices are counted from the middle one.
+        tones: Each subcarrier's index, as the slot estimator has it.
+        columns: The subcarriers to estimate.
         own: The slot estimator's result on those.
         time: Of the slot's first symbol.
         kept: From the slot before.
@@ -70,7 +72,7 @@ def delegated(
         others = sent.sum((2, 3), keepdim=True) - sent
         cells = cells - others.new_zeros(*others.shape[:-1], size).index_copy(-1, columns, others)
     kind, phase, delay = (part.view(*links, 1, 1, 1) for part in own.change)
-    offsets = turn(phase - delay * (torch.arange(size) - size // 2))
+    offsets = turn(phase - delay * tones)
     fresh, cohorts, idle = torch.ones_like(kind).bool(), [], 0
     if kept is not None and kept.offsets.shape == offsets.shape:
         idle = time - kept.time

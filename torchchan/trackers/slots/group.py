@@ -123,14 +123,11 @@ def statistics(
     probability = fading.VAGUE.expand(len(cells), len(pattern.streams), -1)
     if not pattern.regular:
         columns = []
-        for stream, values in enumerate(
-            JointFit(pattern, found, probability, clock).separated(cells)
-        ):
+        separated = JointFit(pattern, found, probability, clock).separated(cells)
+        for stream, values in enumerate(separated):
             own = found.stream(stream, pattern.weight[stream])
-            slot, modes = (
-                SlotWindow.of_slot(values, own.noise, occasions),
-                _basis(pattern, own, values),
-            )
+            slot = SlotWindow.of_slot(values, own.noise, occasions)
+            modes = _basis(pattern, own, values)
             evidence = fading.evidence(slot.gains(modes), occasions)[0]
             columns.append(memory.fading_probability(evidence, kept.experiences[stream])[0])
         probability = torch.stack(columns, 1)

@@ -23,7 +23,7 @@ _GROUPED, _SHIFTED = 5.0, 3.0
 # A mean delay in cycles per tone: 170 ns at a spacing of 30 kHz.
 _USUAL = 0.005
 # Fewer links than the first do not form a pool. Earlier calls fill it up to the second.
-_FEWEST, POOL = 4, 96
+_FEWEST, _POOL = 4, 96
 _POOL_STEPS, _OWN_STEPS = 10, 6
 # So many links find out whether profiles of their own are worth the time.
 _PROBES = 8
@@ -113,7 +113,7 @@ def _family(size: int, span: float, width: int) -> ProfileFamily:
     shapes += [
         (exponential(spread, 0.1), grouping, False)
         for grouping in range(1, len(GROUPINGS))
-        if GROUPINGS[grouping].diff().neg() < width
+        if GROUPINGS[grouping, 0] - GROUPINGS[grouping, 1] < width
         for spread in (0.002, 0.01)
     ]
     spectrum = torch.stack([shape for shape, _, _ in shapes])
@@ -162,10 +162,8 @@ class Candidates:
             signal = self.gains[chosen[1]] * fits.scale[chosen][:, None]
             power = _snapshot_powers(energies[chosen], signal, fits.noise[chosen], data.power)
             gained = power.sum(1, keepdim=True) / data.power.sum(1, keepdim=True)
-            data, fits = (
-                data._replace(power=power / gained),
-                fits._replace(scale=fits.scale * gained),
-            )
+            data = data._replace(power=power / gained)
+            fits = fits._replace(scale=fits.scale * gained)
             fits = levels(energies, self.gains[None], data, fits)
         evidence, choice = (fits.evidence - family.price).max(1)
         rows, row = (choice * size + peak * family.shifted[choice]).unique(return_inverse=True)
@@ -248,7 +246,7 @@ def pooled(
     links = len(data.values)
     if earlier is not None and earlier.values.shape[1:] != data.values.shape[1:]:
         earlier = None
-    parts = (recent(new, earlier and earlier[place], POOL) for place, new in enumerate(data[:3]))
+    parts = (recent(new, earlier and earlier[place], _POOL) for place, new in enumerate(data[:3]))
     pool = CellSnapshots._make([*parts, *data[3:]])
     if len(pool.values) < _FEWEST:
         return fixed, torch.zeros(links, dtype=torch.bool), pool
@@ -288,9 +286,8 @@ def refined(data: CellSnapshots, parent: Profiles, alike: Tensor) -> Profiles:
         return _refined(data, parent, torch.arange(len(alike)))[0]
     probes, others = alike.nonzero()[:, 0].tensor_split([_PROBES])
     profiles, taken = _refined(data, parent, torch.cat([probes, (~alike).nonzero()[:, 0]]))
-    return (
-        _refined(data, profiles, others)[0] if (taken < _PROBES).sum() > _PROBES / 2 else profiles
-    )
+    worthwhile = (taken < _PROBES).sum() > _PROBES / 2
+    return _refined(data, profiles, others)[0] if worthwhile else profiles
 
 
 def _refined(data: CellSnapshots, parent: Profiles, links: Tensor) -> tuple[Profiles, Tensor]:
@@ -317,9 +314,8 @@ def _refined(data: CellSnapshots, parent: Profiles, links: Tensor) -> tuple[Prof
         active = active[gained]
         if not len(active):
             break
-        spectrum[active] = _tapered(
-            (spectrum[active] * (factor * fit.scale[..., None])[gained]), data
-        )
+        factor = (factor * fit.scale[..., None])[gained]
+        spectrum[active] = _tapered(spectrum[active] * factor, data)
         noise[active], evidence[active] = fit.noise[gained], fit.evidence[gained]
     lead = (evidence - first.evidence)[:, 0]
     taken = (lead > 0).nonzero()[:, 0]

@@ -116,7 +116,7 @@ def _around_missing(
         dtype=received.dtype,
         generator=torch.Generator().manual_seed(past.slots),
     )
-    cleaned = received.nan_to_num(0, 0, 0)
+    cleaned = torch.where(received.isfinite(), received, 0)
     filled = torch.where(broken[:, None, None, None], filler, cleaned)
     out, later = _complete(filled, torch.where(broken, 1, given), only(common), past, array)
     out.change.kind[broken] = RESTARTED
