@@ -116,6 +116,16 @@ def test_a_signal_that_has_come_back_before_is_held_through_two_dropouts(simulat
     assert error_db(out.channel, frame.channel, slice(140, 160)) < -20
 
 
+def test_a_fade_at_the_second_pilot_symbol_is_no_dropout(error_db):
+    channel = torch.linspace(1.2, -0.25, 14, dtype=torch.complex64)[:, None].expand(8, 14, 72)
+    known = torch.isin(torch.arange(14), torch.tensor([2, 11]))[:, None] * (torch.arange(72) % 2)
+    noise = torch.randn(
+        channel.shape, dtype=channel.dtype, generator=torch.Generator().manual_seed(0)
+    )
+    out = IMMTracker(smooth=True)(channel * known + 0.3 * noise, known)
+    assert error_db(out.channel, channel, slice(11, 12)) < -15
+
+
 @pytest.mark.parametrize("snr", [10, 35])
 def test_smoothing_still_gains_under_phase_noise(simulate, error_db, snr):
     frame = simulate(3, 250, 0.005, snr=snr, impairments=[ofdm.PhaseNoise(2.0)])

@@ -28,6 +28,8 @@ from torchchan.trackers.imm.state import (
 
 # Up to this many pilot symbols, each refit runs the filter again from the start.
 _YOUNG = 16
+# So many pilot symbols come before any can count as a dropout.
+_FIRST = 4
 # A question that a replay has settled rests for so many refits.
 _REST = 3
 
@@ -115,9 +117,16 @@ class Stream:
             elif self.schedule.due == 0:
                 yield from self._refit()
 
+    def _settings_after(self, taken: int) -> Settings:
+        """The first pilot symbols say too little of the Doppler to tell a dropout from a fade."""
+        if taken >= _FIRST:
+            return self.settings
+        return self.settings._replace(on=self.settings.on._replace(dropouts=False))
+
     def filter(self, cells: Cells, due: int = 0) -> tuple[Pass, bool]:
         """One pass, which ``due`` may end early, and whether the fit is out of date."""
-        trace, outdated = filter_pass(self.state, cells, self.settings, due)
+        settings = self._settings_after(len(self.history.time))
+        trace, outdated = filter_pass(self.state, cells, settings, due)
         done = self._passed(self.time, trace)
         self.time += len(trace.has_pilots)
         return done, outdated
@@ -190,7 +199,7 @@ class Stream:
     def _replay(self, found: Refit, try_walks: bool) -> Pass:
         """Go on from the likeliest replay."""
         old = self.state
-        options = self.settings, self.given
+        options = self._settings_after(len(self.history.time) - 1), self.given
         best = best_replay(found, old, self.time, try_walks, *options)
         restless = best.trace.moved.sum() > 0.2 * best.trace.has_pilots.sum()
         rivalled = try_walks and restless and len(self.history.time) >= _YOUNG // 2
