@@ -1,6 +1,8 @@
 """The shipped weights against the true channel, on channels that they were not trained on."""
 
 import math
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
@@ -76,6 +78,42 @@ def test_faults_leave_it_ahead_of_ls_with_an_honest_variance():
     error, variance = (10 * x[:, :, 32:].mean((1, 2, 3)).log10() for x in (error, out.variance))
     assert (error < -23).all()  # The noise is at −20 dB.
     assert (variance > error - 4).all()
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_steady_interferer_as_strong_as_the_signal_is_rejected(smooth):
+    link = Link(96, 8, Pilots(2), snr=28, impairments=[Interference(0, band=[10, 15])])
+    frame = simulate(link, FadingChannel(0.005, DELAYS, POWERS), 2, 64)
+    error, stated = scores(tracker(smooth=smooth)(frame.received, frame.known), frame.channel, 32)
+    assert error < -34
+    assert abs(stated) < 4
+
+
+def test_the_variance_of_a_wide_cold_slot_is_not_padded_at_high_snr():
+    channel = tdl_channel("B", 2e-7, 3e4, 192, 14, speed=15)
+    frame = simulate(Link(192, 14, Pilots(2, **SLOT), snr=20), channel, 24, 14)
+    assert abs(scores(tracker(smooth=True)(frame.received, frame.known), frame.channel)[1]) < 2.2
+
+
+def test_a_sites_paths_each_fade_in_their_own_way_from_the_first_symbols():
+    make = runpy.run_path(Path(__file__).parents[3] / "scripts" / "make_site.py")
+    frames = make["simulate"](make["SITES"]["hall"], 72, 5)
+    received, known, channel = (torch.from_numpy(x) for x in frames.values())
+    tuned, loaded = tracker(), tracker()
+    tuned.start_from((channel[8:], 0.0))
+    loaded.load_state_dict(tuned.state_dict())
+    received, known, channel = received[:8, :20], known[:8, :20], channel[:8, :20]
+    out = tuned(received, known)
+    # Least squares on the four true paths gives −15.8 dB between the bursts.
+    assert scores(out, channel, 6)[0] < -18.8
+    first = loaded(received[:, :5], known[:, :5])
+    rest = loaded(received[:, 5:], known[:, 5:], first.state)
+    joined = torch.cat([first.channel, rest.channel], 1)
+    torch.testing.assert_close(joined, out.channel, rtol=0, atol=1e-2)
+
+    # The filter has no statistics where pilots begin after its start, so those are solved.
+    late = tuned(received[:, :15], known[:, :15] * (torch.arange(15) >= 7)[:, None])
+    assert scores(late, channel[:, :15], 10)[0] < -16
 
 
 @pytest.mark.parametrize("smooth", [False, True])

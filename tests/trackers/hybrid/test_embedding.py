@@ -81,7 +81,10 @@ def test_no_value_is_read_and_nothing_is_in_double_precision(smooth, symbols):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
-            seen.update([func.__name__.partition(".")[0], getattr(result, "dtype", None)])
+            seen.add(func.__name__.partition(".")[0])
+            # The filters ask whether the device has doubles by making an empty tensor of them.
+            if isinstance(result, torch.Tensor) and result.numel():
+                seen.add(result.dtype)
             return result
 
     model, call, seen = Receiver(smooth), cells(symbols), set()

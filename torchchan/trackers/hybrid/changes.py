@@ -8,6 +8,8 @@ from torch import Tensor
 from torchchan.trackers.hybrid.algebra import earliest, latest, pick, power, previous
 
 _TINY = 1e-30
+# E|a|²|b|² of two neighbours of unit power is 1 in white noise, and at most 2 in Rayleigh fading.
+_FADED_OVERLAP = 1.5
 
 
 class _Neighbours:
@@ -20,7 +22,12 @@ class _Neighbours:
         self.pairs = self.paired.sum((1, -1)) + 0.01
         count = self.present.to(weight.dtype).sum((1, -1)) + 0.01
         white = residual * ((weight + _TINY).sqrt() * self.present)
-        self.energy = power(white).sum((1, -1)) / count
+        energies = power(white)
+        self.energy = energies.sum((1, -1)) / count
+        # Interference on a few pilots correlates by chance as easily as so few would alone.
+        shares = energies / (self.energy + 1e-6)[:, None, ..., None]
+        overlap = (shares * pick(shares, self.before) * self.paired).sum((1, -1)) / self.pairs
+        self.effective_pairs = self.pairs / (overlap / _FADED_OVERLAP).clamp_min(1)
         product = (white * pick(white, self.before).conj() * self.paired).sum((1, -1))
         self.correlation = product / (self.pairs * (self.energy + 1e-6))
         self.mean_weight = weight.sum((1, -1)) / count + 1e-6
@@ -28,7 +35,7 @@ class _Neighbours:
     def missed(self, signal: Tensor, allowance: Tensor | float) -> Tensor:
         shared = (power(self.correlation) + 1e-12).sqrt()
         # The log-likelihood ratio of a first-order process across the pilots against white noise.
-        evidence = -self.pairs * (1 - shared.square().clamp_max(0.99)).log()
+        evidence = -self.effective_pairs * (1 - shared.square().clamp_max(0.99)).log()
         # A change seldom has many times the channel's own power, as an impulse may.
         evidence = (
             evidence - 3 * (self.energy / (self.mean_weight * signal + 1) / 2).square().log1p()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchchan.trackers.hybrid.algebra import earliest, latest, pick, power
 from torchchan.trackers.hybrid.changes import correction
+from torchchan.trackers.hybrid.recursion.fading import FadingBank
 from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running
 from torchchan.trackers.hybrid.spectra import DelayBasis
 from torchchan.trackers.hybrid.stages import Stages, WindowFit
@@ -15,6 +16,8 @@ from torchchan.trackers.hybrid.window import PilotWindow
 
 SOLVED = 16
 _FIRST_REFITS, _REFIT, _REMEMBERED = (SOLVED, 32, 48), 64, 256
+# A site's paths are known beforehand, and only the filter lets each fade in its own way.
+_SITE_REFITS = (2, 6)
 _SMOOTHED, _LOOKAHEAD = 128, 32
 
 
@@ -26,10 +29,12 @@ class Outputs(NamedTuple):
             ``[items, A, symbols, tones]``.
         series: The noise variance, the Doppler and the verdict for ``correction``, and if causal
             the mode probabilities, along the last axis of ``[items, symbols, ...]``.
+        tone_noise: Each tone's steady noise over the nominal level, ``[items, symbols, tones]``.
     """
 
     grids: list[Tensor]
     series: Tensor
+    tone_noise: Tensor
 
 
 class Carried(NamedTuple):
@@ -60,9 +65,8 @@ def smoothed(stages: Stages, new: PilotWindow, carried: Carried) -> tuple[Output
         ahead = min(max(end + _LOOKAHEAD, _SMOOTHED), count)
         window, seen = window.extended(new.symbols(seen, ahead), most), ahead
         fit = stages(window, delays, carried.symbols + count)
-        series = _series(fit)[:, None]
-        grids = list(fit.at(new.times[:, begin:end]))
-        parts.append(Outputs(grids, series.expand(-1, end - begin, -1)))
+        steady = (x[:, None].expand(-1, end - begin, -1) for x in (_series(fit), fit.tone_noise))
+        parts.append(Outputs(list(fit.at(new.times[:, begin:end])), *steady))
     outputs, held = _corrected(_joined(parts), new, carried.held)
     return outputs, Carried(carried.symbols + count, window, held, None)
 
@@ -70,32 +74,58 @@ def smoothed(stages: Stages, new: PilotWindow, carried: Carried) -> tuple[Output
 def causal(
     stages: Stages, recursion: EigenmodeFilter, new: PilotWindow, carried: Carried
 ) -> tuple[Outputs, Carried]:
-    """Solve the first ``SOLVED`` symbols of a stream, and filter the rest between refits."""
+    """Solve the first ``SOLVED`` symbols of a stream, and filter the rest between refits.
+
+    On a fitted site the filter starts sooner, and the solve serves the items that had no pilots by
+    then. Up to ``SOLVED``, each refit runs the filter again from the first symbol.
+    """
     start, window, running = carried.symbols, carried.window, carried.running
     stop = start + new.times.shape[1]
     regular = range(max(start // _REFIT, 1) * _REFIT, stop, _REFIT)
-    refits = [x for x in (*_FIRST_REFITS, *regular) if start <= x < stop]
+    first = (*_SITE_REFITS, *_FIRST_REFITS) if stages.site.fitted else _FIRST_REFITS
+    refits = [x for x in (*first, *regular) if start <= x < stop]
     if start < SOLVED or refits:
         delays = DelayBasis(new.value.shape[-1], new.weight)
-    if stop > SOLVED:
+    if refits or running is not None:
         bank = recursion.modes(new.value)
     parts = []
     for begin, end in pairwise([start, *(x for x in refits if x > start), stop]):
         if begin in refits:
-            running = recursion.refitted(stages(window, delays, begin), stages.site, running, bank)
-            if begin == SOLVED:
+            old = None if begin <= SOLVED else running
+            running = recursion.refitted(stages(window, delays, begin), stages.site, old, bank)
+            if old is None:
                 running = recursion(window.value, window.weight, running, bank)[2]
         cells = new.symbols(begin - start, end - start)
         window = window.extended(cells, _REMEMBERED)
-        if running is None:
-            parts.append(_solved(stages, window, delays, begin, len(recursion.modes.dopplers)))
-            continue
-        grids, series, running = recursion(cells.value, cells.weight, running, bank)
-        doppler = (series[..., 1:] @ recursion.modes.dopplers.log().to(series)).exp()
-        noise = (running.noise * running.scale)[:, None].expand_as(doppler)
-        parts.append(Outputs(grids, torch.cat([torch.stack([noise, doppler], -1), series], -1)))
+        if begin < SOLVED:
+            part = _solved(stages, window, delays, begin, len(recursion.modes.dopplers))
+        if running is not None:
+            filtered, running = _filtered(recursion, cells, running, bank)
+            part = filtered if begin >= SOLVED else _either(running.noise > 0, filtered, part)
+        parts.append(part)
     outputs, held = _corrected(_joined(parts), new, carried.held)
     return outputs, Carried(stop, window, held, running)
+
+
+def _filtered(
+    recursion: EigenmodeFilter, cells: PilotWindow, running: Running, bank: FadingBank
+) -> tuple[Outputs, Running]:
+    grids, series, running = recursion(cells.value, cells.weight, running, bank)
+    doppler = (series[..., 1:] @ recursion.modes.dopplers.log().to(series)).exp()
+    noise = (running.noise * running.scale)[:, None].expand_as(doppler)
+    series = torch.cat([torch.stack([noise, doppler], -1), series], -1)
+    tone_noise = running.tone_noise[:, None].expand(-1, series.shape[1], -1)
+    return Outputs(grids, series, tone_noise), running
+
+
+def _either(chosen: Tensor, first: Outputs, second: Outputs) -> Outputs:
+    """``first`` for the items that are ``chosen`` ``[items]``, and ``second`` for the others."""
+    pairs = zip(first.grids, second.grids, strict=True)
+    return Outputs(
+        [torch.where(chosen[:, None, None, None], *pair) for pair in pairs],
+        torch.where(chosen[:, None, None], first.series, second.series),
+        torch.where(chosen[:, None, None], first.tone_noise, second.tone_noise),
+    )
 
 
 def _solved(
@@ -115,8 +145,10 @@ def _solved(
     found = fit.at(torch.stack([last, last + 1], -1).repeat(items, 1))
     mean, variance = (x.unflatten(0, (items, -1)).transpose(1, 2) for x in found)
     grids = [mean[:, :, 1:, 0], variance[:, :, 1:, 0], mean[:, :, :-1, 1], variance[:, :, :-1, 1]]
-    series = _series(fit).unflatten(0, (items, -1))[:, 1:]
-    return Outputs(grids, torch.nn.functional.pad(series, (0, modes), value=1 / modes))
+    series, tone_noise = (
+        x.unflatten(0, (items, -1))[:, 1:] for x in (_series(fit), fit.tone_noise)
+    )
+    return Outputs(grids, torch.nn.functional.pad(series, (0, modes), value=1 / modes), tone_noise)
 
 
 def _series(fit: WindowFit) -> Tensor:
@@ -126,8 +158,9 @@ def _series(fit: WindowFit) -> Tensor:
 def _joined(parts: list[Outputs]) -> Outputs:
     if len(parts) == 1:
         return parts[0]
-    grids = [torch.cat(x, 2) for x in zip(*(part.grids for part in parts), strict=True)]
-    return Outputs(grids, torch.cat([part.series for part in parts], 1))
+    grids, series, tone_noise = zip(*parts, strict=True)
+    joined = [torch.cat(x, 2) for x in zip(*grids, strict=True)]
+    return Outputs(joined, torch.cat(series, 1), torch.cat(tone_noise, 1))
 
 
 def _corrected(
@@ -142,7 +175,9 @@ def _corrected(
     unit, verdict = noise[:, None, :, None], torch.where(blind, 1, outputs.series[..., 2])
     signal = (power(grids[0]) + grids[1]).mean((1, 3)) / noise
     signal = torch.where(blind, 0, signal)
-    shift, spread = correction((new.value - grids[0]) * unit.rsqrt(), new.weight, signal, verdict)
+    # Where a tone has an interferer, only the nominal share of its residual may be channel.
+    residual = (new.value - grids[0]) * (unit.rsqrt() / outputs.tone_noise[:, None])
+    shift, spread = correction(residual, new.weight, signal, verdict)
     found = shift * unit.sqrt(), spread * unit
     has_pilots = new.weight.sum(-1) > 0
     index = latest(has_pilots) + 1
@@ -159,4 +194,4 @@ def _corrected(
         # With no statistics the variance was a mere placeholder.
         alone = blind[:, None, :, None] & (added[place] > 0) & (place == 1)
         grids[place] = torch.where(alone, added[place], grids[place])
-    return Outputs(grids, outputs.series), (now[0][:, :, -1:], now[1][:, :, -1:])
+    return outputs._replace(grids=grids), (now[0][:, :, -1:], now[1][:, :, -1:])

@@ -13,6 +13,7 @@ _PATHS = 32
 # The units of the parameters: a share of the useful symbol length, and cycles a symbol.
 _DELAY_UNIT, _DOPPLER_UNIT = 0.002, 0.005
 _ITERATIONS, _LAG = 60, 4
+_UNFITTED = -40.0
 
 
 class SitePrior(nn.Module):
@@ -20,6 +21,9 @@ class SitePrior(nn.Module):
 
     They take the part ``share`` of every estimated profile and spectrum, which is 0 until
     ``start_from`` has seen a site.
+
+    Attributes:
+        fitted: Whether it has. It is kept beside ``logit``, whose value no call may read.
     """
 
     def __init__(self) -> None:
@@ -27,7 +31,9 @@ class SitePrior(nn.Module):
         self.delay, self.log_power, self.centroid, self.log_spread = (
             nn.Parameter(torch.zeros(_PATHS)) for _ in range(4)
         )
-        self.logit = nn.Parameter(torch.tensor(-40.0))
+        self.logit = nn.Parameter(torch.tensor(_UNFITTED))
+        self.fitted = False
+        self.register_load_state_dict_post_hook(_note_if_fitted)
 
     def share(self, like: Tensor) -> Tensor:
         """From 0 to 1."""
@@ -44,10 +50,29 @@ class SitePrior(nn.Module):
         squares = (2 * self.log_spread.to(like)).exp()
         return squares / (squares @ self.log_power.to(like).softmax(-1))
 
+    def emphases(self, like: Tensor) -> Tensor:
+        """Weights ``[paths]`` under which eigenmodes part the still paths from the fast ones.
+
+        They are ``speeds`` if no path has a centroid, and near 1 where the centroids rule: only
+        the plain eigenmodes let the gains turn as the paths do.
+        """
+        shares, squares = self.log_power.to(like).softmax(-1), (2 * self.log_spread.to(like)).exp()
+        squares = squares + shares @ self.centroid.to(like).square()
+        return squares / (squares @ shares)
+
     def forward(
-        self, profile: Tensor, spectrum: Tensor, delays: DelayBasis, dopplers: DopplerGrid
+        self,
+        profile: Tensor,
+        spectrum: Tensor,
+        total: Tensor,
+        delays: DelayBasis,
+        dopplers: DopplerGrid,
     ) -> tuple[Tensor, Tensor]:
-        """Mix the site's into a profile ``[items, J]`` and a spectrum ``[items, lines]``."""
+        """Mix the site's into a profile ``[items, J]`` and a spectrum ``[items, lines]``.
+
+        ``total`` ``[items]`` is the channel's measured power. The profile's own sum will not do,
+        since the networks hedge by raising it, often fivefold.
+        """
         like, lines = delays.delays, dopplers.dopplers
         delay, log_power, centroid = self.paths(delays.tones, like)
         steps = torch.arange(len(like), device=like.device) - len(like) // 2
@@ -57,7 +82,7 @@ class SitePrior(nn.Module):
         shape = (width**2 / variance).log() - (lines - centroid[:, None]).square() / variance
         powers, share = log_power.exp(), self.share(like)
         return (
-            profile.lerp(profile.sum(-1, keepdim=True) * (powers @ nearness), share),
+            profile.lerp(total[:, None] * (powers @ nearness), share),
             spectrum.lerp(powers @ (shape.clamp_min(-60) / 2).softmax(-1), share),
         )
 
@@ -95,3 +120,8 @@ class SitePrior(nn.Module):
         self.centroid.copy_(near.angle() / (2 * math.pi * _DOPPLER_UNIT))
         self.log_spread.copy_((spread / _DOPPLER_UNIT).log())
         self.logit.fill_(4)
+        self.fitted = True
+
+
+def _note_if_fitted(site: SitePrior, _: object) -> None:
+    site.fitted = not site.logit.is_meta and site.logit.item() > _UNFITTED / 2

@@ -79,16 +79,18 @@ class WindowSolution:
         self._time_modes, self._symbol_modes = time_modes[:, None], symbol * time_modes
         identity = torch.eye(basis.shape[1], dtype=root.dtype, device=root.device)
         self._basis_modes = _mixed(root, self._tone_modes)
-        self.responses = (unpack(across_tones) @ self._basis_modes).mT @ basis.T.to(value)
+        self.responses = _mixed(basis, unpack(across_tones) @ self._basis_modes).mT
         whitened = torch.linalg.solve_triangular(root.mT, identity, upper=True)
-        self._analysis = (_mixed(whitened, self._tone_modes.conj()).mT @ basis.T.to(value)).mT
+        self._analysis = _mixed(basis @ whitened, self._tone_modes.conj())
         self._signal = (self._spread.unsqueeze(-1) * self.strength.unsqueeze(-2))[:, None]
         self._inverse = 1 / (self.noise + weights.antenna * self._signal)
+        # Each step would otherwise cast the one and conjugate the other anew.
+        self._scaled, self._from_symbols = weights.scaled.to(value), _adjoint(self._time_modes)
         self._dual, self.fitted = self._solve(value, iterations)
 
     def _analyse(self, cells: Tensor) -> Tensor:
-        weighted = (cells * self.weights.scaled).flatten(1, 2) @ self._analysis
-        return self._time_modes.mH @ weighted.unflatten(1, cells.shape[1:3])
+        weighted = (cells * self._scaled).flatten(1, 2) @ self._analysis
+        return self._from_symbols @ weighted.unflatten(1, cells.shape[1:3])
 
     def _synthesise(self, dual: Tensor) -> Tensor:
         gains = self._to_symbols @ dual
@@ -203,4 +205,9 @@ class WindowSolution:
 
 def _mixed(real: Tensor, other: Tensor) -> Tensor:
     """A real matrix times a complex one."""
-    return real.to(other.dtype) @ other
+    parts = torch.view_as_real(other.resolve_conj().contiguous()).flatten(-2)
+    return torch.view_as_complex((real @ parts).unflatten(-1, (-1, 2)))
+
+
+def _adjoint(matrix: Tensor) -> Tensor:
+    return torch.complex(matrix.real.mT, -matrix.imag.mT).contiguous()

@@ -53,6 +53,14 @@ class DelayBasis:
         """The packed covariance ``[items, D, D]`` of a power delay profile ``[items, J]``."""
         return (profile.unsqueeze(-2) * self._responses) @ self._responses.T * self._signs
 
+    def tone_power(self, profile: Tensor) -> Tensor:
+        """That covariance's power on each tone, ``[items, tones]``, plus the mean that it misses.
+
+        The basis makes it ripple by 1e-4 of the profile's sum, which at high SNR passes the error.
+        """
+        within = (self.basis @ self.covariance(profile) * self.basis).sum(-1)
+        return within + (profile.sum(-1) - within.mean(-1)).clamp_min(0)[:, None]
+
     def quadratic(self, packed: Tensor) -> Tensor:
         """φᴴ Q φ ``[items, J]`` for each delay's response φ and a packed Q ``[items, D, D]``."""
         return ((packed * self._signs) @ self._responses * self._responses).sum(-2)

@@ -21,6 +21,10 @@ _ITERATIONS = (3, 3, 6)
 _ALIAS_PENALTY = 12.0
 # Relative to the pilots' power. Single precision resolves no lower noise, and no lower error.
 _LEAST_NOISE, _LEAST_VARIANCE = 1e-5, 1e-6
+_LEAST_SNR = 0.05
+# The most that estimating the statistics adds to the noise that the fit takes in. Left free, the
+# term is trained to insure every slot at high SNR against the rare fault that no slot shows.
+_DEAREST_STATISTICS = 0.75
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class Stages(nn.Module):
         log_spectrum = (cover.doppler_prior + by_doppler[:, 0]).log_softmax(-1)
         aliased = _ALIAS_PENALTY * (cover.unaliased - 1)
         trusted, hidden, tone_noise = weight, None, torch.ones_like(weight[:, 0, 0])
-        noise_ratio = usage = torch.zeros_like(log_noise)
+        noise_ratio = usage = snr = torch.zeros_like(log_noise)
         for stage, (network, iterations) in enumerate(zip(self.networks, _ITERATIONS, strict=True)):
             weights = Separable(trusted, delays.basis)
             facts = torch.stack(
@@ -130,9 +134,9 @@ class Stages(nn.Module):
             log_spectrum = (log_spectrum + doppler_step).log_softmax(-1).clamp_min(-24)
             log_noise = (log_noise + scalars[:, 0]).clamp(-16, 3)
             profile, spectrum = (log_profile + aliased).exp(), log_spectrum.exp()
-            if stage + 1 == len(_ITERATIONS):
-                profile, spectrum = self.site(profile, spectrum, delays, dopplers)
             noise = log_noise.exp() + _LEAST_NOISE
+            if stage + 1 == len(_ITERATIONS) and self.site.fitted:
+                profile, spectrum = self.site(profile, spectrum, snr * noise, delays, dopplers)
             solution = WindowSolution(
                 value,
                 weights,
@@ -149,6 +153,10 @@ class Stages(nn.Module):
             trusted, usage = weight / cell_noise[:, None], solution.degrees / pilots
             misfit = (energy / cell_noise).sum((1, 2))
             noise_ratio = ((misfit + 0.1) / (pilots * (1 - usage).clamp_min(0) + 0.1)).log()
+            if self.site.fitted:
+                signal = (trusted * power(solution.fitted)).sum((1, 2, 3))
+                signal = signal / (trusted.sum((1, 2, 3)) + 0.1)
+                snr = signal / (noise * noise_ratio.exp()) + usage + _LEAST_SNR
             terms = [delays.quadratic(term) for term in solution.delay_terms()]
             by_delay = ratios(terms, log_profile, log_profile + gain - noise.log()[:, None])
             terms = [dopplers.quadratic(term) for term in solution.doppler_terms()]
@@ -184,7 +192,7 @@ def _calibration(
 
     ``floor`` is the error that one unknown costs, and ``total`` the channel's power, ``[items]``.
     """
-    term = floor * (solution.degrees + 1) * (scalars[:, 2] - 3).exp()
+    term = floor * (solution.degrees + 1) * (scalars[:, 2] - 3).exp().clamp_max(_DEAREST_STATISTICS)
     # The variance is that of the nearest product of weights, which may see more than they do.
     unseen = (4 * solution.weights.mismatch).tanh() * solution.variation * total
     # After a preamble, pilots fewer than the modes surely cannot follow them all.

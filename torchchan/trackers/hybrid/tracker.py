@@ -82,7 +82,8 @@ class HybridTracker(nn.Module):
         paces |= dict.fromkeys(self.stages.networks.parameters(), 0.1)
         paces |= dict.fromkeys(self.recursion.modes.imm.parameters(), 4.0)
         paces |= dict.fromkeys(self.stages.site.parameters(), 3.0)
-        return paces | {self.recursion.modes.poles: 0.05}
+        # The poles start tuned for Jakes fading, which a site's spectra may be far from.
+        return paces | {self.recursion.modes.poles: 1.0 if self.stages.site.fitted else 0.05}
 
     def start_from(self, examples: tuple[Tensor, float]) -> None:
         """Take a site's paths from its channels ``[..., symbols, subcarriers]`` and their NMSE."""
@@ -155,7 +156,8 @@ class HybridTracker(nn.Module):
         if new.value.numel() == 0:
             columns = 3 if self.smooth else 3 + len(self.mode_dopplers)
             grids = [new.value, new.weight] * (1 if self.smooth else 2)
-            return Outputs(grids, new.weight.new_zeros(*new.times.shape, columns)), carried
+            series = new.weight.new_zeros(*new.times.shape, columns)
+            return Outputs(grids, series, new.weight.sum(1)), carried
         if self.smooth:
             return schedule.smoothed(self.stages, new, carried)
         return schedule.causal(self.stages, self.recursion, new, carried)

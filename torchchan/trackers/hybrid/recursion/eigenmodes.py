@@ -16,6 +16,8 @@ from torchchan.trackers.hybrid.site import SitePrior
 from torchchan.trackers.hybrid.stages import WindowFit
 
 _ITERATIONS = 10
+# Of a path's squared Doppler spread over the site's mean.
+_STILLEST, _FASTEST = 0.003, 9.0
 _TINY = 1e-12
 
 
@@ -26,8 +28,8 @@ class TrackedModes(NamedTuple):
         responses: Of gains of unit variance, ``[items, R, tones]``.
         strength: Each one's energy on the pilots, ``[items, R]``.
         leftover: The power that they leave out, ``[items, tones]``.
-        drift: The site's Doppler centroids as a Hermitian matrix on the gains, in radians a
-            symbol, ``[items, R, R]``.
+        drift: The site's Doppler centroids as a matrix on the gains, in radians a symbol,
+            ``[items, R, R]``.
         speed: How fast the site's paths make each gain fade, over their mean, ``[items, R]``.
     """
 
@@ -52,7 +54,9 @@ class ModeChoice(nn.Module):
         logit, known = (evidence @ self.blend.to(evidence))[:, None, None], site.share(total)
         share = torch.sigmoid(logit) * (1 - known)
         delay, log_power, centroid = site.paths(fit.delays.tones, total)
-        fixed = path_responses(delay, log_power, fit.delays.tones) * (known * total).sqrt()
+        emphases = site.emphases(total).clamp_min(_STILLEST)
+        fixed = path_responses(delay, log_power + emphases.log(), fit.delays.tones)
+        fixed = fixed * (known * total).sqrt()
         waves = torch.cat([fixed, waves * (torch.sigmoid(-logit) * (1 - known) + _TINY).sqrt()], 1)
 
         seen = waves @ solution.projection
@@ -62,13 +66,17 @@ class ModeChoice(nn.Module):
         strength = strength[:, -rank:] + 1e-7 * strength[:, -1:] + _TINY
         whitening = vectors[..., -rank:].mT * strength.rsqrt().unsqueeze(-1)
         responses = whitening @ (seen.mH @ waves + share * solution.responses)
-        leftover = (
-            power(waves).sum(1) + (share * total)[:, 0] - power(responses).sum(1)
-        ).clamp_min(0)
+        prior = power(waves).sum(1) + share[:, 0] * fit.delays.tone_power(fit.profile)
+        leftover = (prior - power(responses).sum(1)).clamp_min(0)
         mixing = whitening.conj() @ seen[:, : len(delay)].mT
         drift = (mixing * (2 * math.pi * centroid)) @ mixing.mH
-        speed = (1 + power(mixing) @ (site.speeds(total) - 1)).clamp(0.01, 9).sqrt()
-        return TrackedModes(responses, strength, leftover, drift, speed)
+        # The emphases are taken off again, so that each gain has unit variance.
+        plain = (1 + power(mixing) @ (1 / emphases - 1)).clamp_min(1 / _FASTEST)
+        spread = 1 + power(mixing) @ (site.speeds(total) / emphases - 1)
+        speed, size = (spread / plain).clamp(_STILLEST, _FASTEST).sqrt(), plain.sqrt().unsqueeze(-1)
+        return TrackedModes(
+            responses * size, strength * plain, leftover, drift * size.mT / size, speed
+        )
 
 
 def _paths(fit: WindowFit, count: int) -> tuple[Tensor, Tensor]:

@@ -85,7 +85,7 @@ class EigenmodeFilter(nn.Module):
         centroid = fit.centroid
         rotation = 2 * math.pi * centroid**3 / (centroid.square() + fit.doppler.square() + _TINY)
         rotation = rotation * (1 - site.share(rotation))
-        # Cayley's form of exp(j drift), which is unitary too.
+        # Cayley's form of exp(j drift), whose eigenvalues stay on the unit circle too.
         identity = torch.eye(drift.shape[-1], dtype=drift.dtype, device=drift.device)
         turn = 2 * torch.linalg.inv_ex(identity - 0.5j * drift).inverse - identity
         # Modes far too fast for the pilots look like slow ones there, so the fit must rule.
