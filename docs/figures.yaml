@@ -11,7 +11,7 @@ forecast:
   run: evaluate.py experiment=forecast output_dir={out}
   keep: {forecast.png: figures/forecast.png}
 stress:
-  run: evaluate.py experiment=stress runs=4 output_dir={out}
+  run: evaluate.py experiment=stress output_dir={out}
   keep: {stress.png: figures/stress.png}
 ici:
   run: evaluate.py experiment=ici output_dir={out}

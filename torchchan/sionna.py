@@ -15,7 +15,7 @@ try:
     from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        'torchchan.sionna needs Sionna; install it with pip install "torchchan[sionna]"'
+        'torchchan.sionna needs Sionna; run pip install ".[sionna]" in a clone of torchchan'
     ) from error
 
 __all__ = ["SionnaEstimator"]

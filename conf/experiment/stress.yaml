@@ -146,14 +146,14 @@ claims:
     claimed: 1.5 at most
     value: &phase_noise_10 {study: main, estimator: imm, metric: gap, where: {scenario: [phase_noise_1deg, phase_noise_5deg], snr: 10}}
     at_most: 1.5
-    reason: The genie is given each symbol's phase. Finding it from the pilots costs about 0.9 dB at 1° and 1.7 dB at 5°.
+    reason: The genie is given each symbol's phase. Finding it from the pilots costs even an exact filter about 0.7 dB at 1° and 1.5 dB at 5°.
   phase_noise_10_worst: {claim: The same in the worst run, claimed: 5.5 at most, value: {<<: *phase_noise_10, metric: worst}, at_most: 5.5}
   phase_noise_28:
     claim: "Phase noise at 28 dB: median gap (dB)"
     claimed: 2 at most
     value: &phase_noise_28 {study: main, estimator: imm, metric: gap, where: {scenario: [phase_noise_1deg, phase_noise_5deg], snr: 28}}
     at_most: 2
-    reason: The genie is given each symbol's phase. Finding it from the pilots costs about 1.2 dB.
+    reason: The genie is given each symbol's phase. Finding it from the pilots costs even an exact filter about 1 dB.
   phase_noise_28_worst: {claim: The same in the worst run, claimed: 6 at most, value: {<<: *phase_noise_28, metric: worst}, at_most: 6}
   interference:
     claim: "Steady interference: median gap (dB)"
