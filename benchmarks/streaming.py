@@ -5,14 +5,12 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import nn
 
 import torchchan
-from benchmarks.measuring import duration, ratio, table, timed
+from benchmarks.measuring import duration, ratio, table
 from torchchan import IMMTracker
 from torchchan.channels import FadingChannel, tdl_channel
 from torchchan.ofdm import Frame, Link, Pilots
@@ -40,38 +38,42 @@ def _track(tracker: nn.Module, frame: Frame, chunk: int) -> None:
         state = tracker(*cells, state).state
 
 
-def _seconds(
-    tracker: nn.Module, frame: Frame, chunk: int, clock: Callable[[], float] = time.process_time
-) -> float:
-    return timed(partial(_track, tracker, frame, chunk), 2, clock).seconds
+def _seconds(tracker: nn.Module, frame: Frame, chunk: int, threads: int = 1) -> float:
+    torch.set_num_threads(threads)
+    start = time.perf_counter()
+    _track(tracker, frame, chunk)
+    return time.perf_counter() - start
+
+
+def _best(cases: list[tuple], rounds: int) -> list[float]:
+    """The least time of each case. They take turns, since a shared machine's speed drifts."""
+    times = [[_seconds(*case) for case in cases] for _ in range(rounds)]
+    return [min(own) for own in zip(*times, strict=True)]
 
 
 def options() -> None:
     """IMMTracker's options on 600 symbols of 96 subcarriers, with a pilot on every fourth"""
-    one, batch, rows = _frame(1, 600), _frame(16, 600), []
-    torch.set_num_threads(1)
-    alone, plain = (_seconds(IMMTracker(), frame, 600) for frame in (one, batch))
-    for name, tracker, frame, chunk in [
-        ("One item, symbol by symbol", IMMTracker(), one, 1),
-        ("One item, 14 symbols a call", IMMTracker(), one, 14),
-        ("16 items, symbol by symbol", IMMTracker(), batch, 1),
-        ('16 items, `constellation="qpsk"`', IMMTracker(constellation="qpsk"), batch, 600),
-        ("16 items, `align=True`", IMMTracker(align=True), batch, 600),
-        ("16 items, `smooth=True`", IMMTracker(smooth=True), batch, 600),
-    ]:
-        seconds = _seconds(tracker, frame, chunk)
-        rows.append([name, duration(seconds), ratio(seconds / (alone if frame is one else plain))])
-    torch.set_num_threads(2)
-    seconds = _seconds(IMMTracker(), batch, 600, time.perf_counter)
-    rows.append(["16 items on two cores", duration(seconds), ratio(seconds / plain)])
+    one, batch = _frame(1, 600), _frame(16, 600)
+    cases = {
+        "One item, symbol by symbol": (IMMTracker(), one, 1),
+        "One item, 14 symbols a call": (IMMTracker(), one, 14),
+        '16 items, `constellation="qpsk"`': (IMMTracker(constellation="qpsk"), batch, 600),
+        "16 items, `align=True`": (IMMTracker(align=True), batch, 600),
+        "16 items, `smooth=True`": (IMMTracker(smooth=True), batch, 600),
+        "16 items on two cores": (IMMTracker(), batch, 600, 2),
+    }
+    plain = [(IMMTracker(), frame, 600) for frame in (one, batch)]
+    alone, together, *times = _best([*plain, *cases.values()], 5)
+    rows = [
+        [name, duration(seconds), ratio(seconds / (alone if case[1] is one else together))]
+        for (name, case), seconds in zip(cases.items(), times, strict=True)
+    ]
     table(["Work", "Time", "Over one plain call on one core"], rows)
 
 
 def _batch_seconds() -> list[float]:
-    return [
-        _seconds(IMMTracker(smooth=smooth), _frame(*shape), chunk)
-        for *shape, chunk, smooth in _BATCHES.values()
-    ]
+    cases = _BATCHES.values()
+    return _best([(IMMTracker(smooth=s), _frame(*shape), chunk) for *shape, chunk, s in cases], 6)
 
 
 def batches() -> None:
@@ -111,11 +113,11 @@ def airtime() -> None:
         geometry = {"subcarrier_spacing": spacing, "subcarriers": tones, "prefix": prefix}
         channel = tdl_channel("C", 200e-9, speed=15, carrier_frequency=2.6e9, **geometry)
         link, generator = Link(tones, prefix, pilots, snr=15), torch.Generator().manual_seed(0)
-        frame, short = (link(channel, 1, symbols, generator) for symbols in (5 * chunk, 20))
+        frame, short = (link(channel, 1, symbols, generator) for symbols in (2 * chunk, 20))
         rows.append([name])
         for tracker in trackers.values():
             _track(tracker, short, 20)
             start = time.process_time()
             _track(tracker, frame, chunk)
-            rows[-1].append(ratio((time.process_time() - start) / 0.05))
-    table(["Carrier, over its first 50 ms", *trackers], rows)
+            rows[-1].append(ratio((time.process_time() - start) / 0.02))
+    table(["Carrier, over its first 20 ms", *trackers], rows)
