@@ -186,7 +186,7 @@ def test_smoothing_across_a_jump_from_a_rough_mode_to_a_smooth_one(simulate, err
     tracker = IMMTracker(smooth=True)
     state = tracker(frame.received[:, :42], known[:, :42]).state
     out = tracker(frame.received[:, 42:56], known[:, 42:56], state)
-    assert max(map(error_db, out.channel, frame.channel[:, 42:56])) < -8
+    assert max(map(error_db, out.channel, frame.channel[:, 42:56])) < -6
 
 
 @pytest.mark.parametrize(

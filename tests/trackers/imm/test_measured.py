@@ -54,7 +54,7 @@ def residual_db(cells, channel, sent, scored):
     ("name", "target"),
     [
         ("lte/fdd20_a", -11.5),
-        ("lte/tdd20_a", -27.1),
+        ("lte/tdd20_a", -27.3),
         ("lte/tdd20_a_free", -24.5),
         ("lte/tdd20_a_stepped", -22),
         ("lte/fdd5_a_free", -22),

@@ -15,7 +15,7 @@ from torchchan.trackers.imm.fitting import Refit
 from torchchan.trackers.imm.history import REPLAY_SPAN, WINDOW, History
 from torchchan.trackers.imm.kernels.driver import filter_pass
 from torchchan.trackers.imm.model import initial_filter
-from torchchan.trackers.imm.state import FilterState, Model, Settings, Trace
+from torchchan.trackers.imm.state import GAIN, FilterState, Model, Settings, Trace
 
 # The nats by which a Doppler spectrum for each path must win, and each offset's walk. Every radio
 # has some phase noise.
@@ -90,6 +90,8 @@ def best_replay(
         best = replay(model, walking, mode)
         if try_walks and not model.by_path:
             restless = old.oscillator.restless() | best.state.oscillator.restless()
+            # The bank does not carry a walking gain's error, so its sharp modes would ring.
+            restless[:, GAIN] &= settings.align
             options = {(restless & part).tobytes(): restless & part for part in _WALKERS}
             options.pop((walking & restless).tobytes(), None)
             others = (replay(model, option, mode) for option in options.values())
