@@ -26,6 +26,7 @@ from torchchan.trackers.imm.offsets import (
     incoherent,
     least_motion,
     regauged,
+    run_away,
     usual_rates,
     wild,
 )
@@ -46,8 +47,6 @@ _LONG = 16
 _MOST_ROUNDS = 4
 # With this many pilot symbols since the channel changed, those before are no longer needed.
 _SETTLED = 24
-# The gain offset, in nepers, that counts as having run away.
-_RUNAWAY = 6.0
 
 
 class Refit(NamedTuple):
@@ -83,10 +82,11 @@ def fit(
     """Fit the latest symbols of ``history``, or return None if they have nothing to teach."""
     on, old = settings.on, state.model
     # Offsets and gains can trade any factor, so one that has run away is moved to the gains.
-    gain = history.offsets[-1, :, GAIN].mean()
-    runaway = abs(gain) > _RUNAWAY and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
+    excess = run_away(history, known, given.delay_range is None)
+    runaway = excess.any() and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
     if runaway:
-        history = history._replace(offsets=history.offsets - gain * (np.arange(3) == GAIN))
+        history = history._replace(offsets=history.offsets - excess)
+        known = known._replace(paths=known.paths._replace(delay=known.paths.delay + excess[TIMING]))
     rows = history.rows(slice(-WINDOW, None))
     weight = rows.weight * ~rows.doubtful
     if not (taught := weight.any((1, 2))).all():

@@ -6,11 +6,31 @@ import numpy as np
 
 from torchchan.statistics.drift import usual_rate
 from torchchan.statistics.ranks import median
+from torchchan.statistics.statistics import Known
 from torchchan.statistics.window import PilotRows
 from torchchan.trackers.imm.history import History
 from torchchan.trackers.imm.state import GAIN, PHASE, TIMING, FilterState, Settings, offset_factor
 
 _FASTEST_CLOCK = 1e-3
+# The gain offset that counts as having run away, in nepers; and the start of the profile that does,
+# as a share of the span that the pilots resolve.
+_RUNAWAY, _ADRIFT = 6.0, 0.15
+
+
+def run_away(history: History, known: Known, timing: bool) -> np.ndarray:
+    """The part of the offsets ``[3]`` that only makes up for a drift of the gains or the delays.
+
+    Delays that went on drifting against the ``timing`` offset would in the end be read as aliases.
+    """
+    latest, (delay, power), excess = history.offsets[-1].mean(0), known.paths, np.zeros(3)
+    excess[GAIN] = latest[GAIN] * (abs(latest[GAIN]) > _RUNAWAY)
+    if timing and len(delay):
+        start = delay[power >= 0.1 * power.max()].min()
+        cancelled = min(abs(start), abs(latest[TIMING])) * (start * latest[TIMING] < 0)
+        excess[TIMING] = np.copysign(cancelled, latest[TIMING]) * (
+            cancelled > _ADRIFT * known.reach
+        )
+    return excess
 
 
 def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
