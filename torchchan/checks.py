@@ -59,6 +59,21 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
     return float(value)
 
 
+def tone_indices(tones: Any) -> list[int]:
+    """Return ``tones`` if they are the distinct indices of some subcarriers."""
+    try:
+        values = [float(tone) for tone in tones]
+    except (TypeError, ValueError):
+        values = None
+    if values is None or isinstance(tones, str):
+        raise TypeError(f"tones must be a sequence of whole numbers, got {tones!r}")
+    if not values or not all(x.is_integer() for x in values) or len(set(values)) < len(values):
+        raise ValueError("tones must be distinct whole numbers")
+    if max(values) - min(values) > 65536:
+        raise ValueError("tones must be subcarrier indices, at most 65536 apart, not frequencies")
+    return [int(x) for x in values]
+
+
 def numbers(name: str, value: Any) -> Tensor:
     """A finite floating-point tensor from a tensor, an array, a number or nested lists."""
     if isinstance(value, float) and math.isfinite(value):

@@ -62,7 +62,7 @@ class HybridTracker(nn.Module):
             if not isinstance(flag, bool):
                 raise TypeError(f"{name} must be True or False, got {flag!r}")
         self.smooth, self.antenna_axes = smooth, checks.whole("antenna_axes", antenna_axes, 0)
-        self.tones = None if tones is None else _checked_tones(tones)
+        self.tones = None if tones is None else checks.tone_indices(tones)
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=pretrained):
             self.stages, self.recursion = Stages(), EigenmodeFilter()
@@ -196,15 +196,3 @@ def _resumed(state: State | None, value: Tensor, weight: Tensor) -> Carried:
     return Carried(
         state["symbols"], window, (moved(state["held"][0]), moved(state["held"][1])), running
     )
-
-
-def _checked_tones(tones: Sequence[int]) -> list[int]:
-    values = tones.tolist() if hasattr(tones, "tolist") else tones
-    if not isinstance(values, Sequence) or isinstance(values, str):
-        raise TypeError(f"tones must be a sequence of whole numbers, got {tones!r}")
-    numbers = [checks.number("each of tones", tone) for tone in values]
-    if not numbers or any(x % 1 for x in numbers) or len(set(numbers)) < len(numbers):
-        raise ValueError("tones must be distinct whole numbers")
-    if max(numbers) - min(numbers) > 65536:
-        raise ValueError("tones must be subcarrier indices, at most 65536 apart, not frequencies")
-    return [int(x) for x in numbers]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.channels.fading import per_path
-from torchchan.checks import forecast_steps, number, whole
+from torchchan.checks import forecast_steps, number, tone_indices, whole
 from torchchan.devices import on_cpu
 from torchchan.models.bank import bank
 from torchchan.ofdm.constellation import points
@@ -93,7 +93,7 @@ class IMMTracker(nn.Module):
             raise ValueError("array needs antenna_axes, to say which axes are its antennas")
         self.constellation = constellation
         self._points = None if constellation is None else points(constellation, torch.complex128)
-        self._tones = None if tones is None else _checked_tones(tones)
+        self._tones = None if tones is None else np.array(tone_indices(tones), np.int64)
         profile = (None, None) if delays is None else [p.numpy() for p in per_path(delays, powers)]
         self._mechanisms = Mechanisms()
         self._given = Given(
@@ -294,18 +294,6 @@ def _checked_range(delay_range: Sequence[float]) -> tuple[float, float]:
     if last - first < 1e-3:
         raise ValueError(f"delay_range is in samples, but {(first, last)} looks like seconds")
     return first, last
-
-
-def _checked_tones(tones: Sequence[int]) -> np.ndarray:
-    try:
-        values = np.array([float(tone) for tone in tones])
-    except (TypeError, ValueError):
-        raise TypeError(f"tones must be a sequence of whole numbers, got {tones!r}") from None
-    if not len(values) or (values != values.round()).any() or len(set(values)) < len(values):
-        raise ValueError("tones must be distinct whole numbers")
-    if not np.ptp(values) <= 65536:
-        raise ValueError("tones must be subcarrier indices, at most 65536 apart, not frequencies")
-    return values.astype(np.int64)
 
 
 def _check_broadcast(name: str, shape: Sequence[int], target: Sequence[int]) -> None:
