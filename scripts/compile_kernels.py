@@ -15,7 +15,10 @@ def tracker() -> None:
 
 def filters(dtype: torch.dtype) -> None:
     y = torch.ones(3, 1, dtype=dtype, requires_grad=True)
-    KalmanFilter([[0.9]], [[0.19]])(y, torch.ones(1, 1), 0.1).mean.abs().sum().backward()
+    kalman = KalmanFilter([[0.9]], [[0.19]])
+    kalman(y, torch.ones(1, 1), 0.1).mean.abs().sum().backward()
+    # A large batch with one H has kernels of its own.
+    kalman(torch.ones(1000, 1000, 1, dtype=dtype), torch.ones(1, 1), 0.1)
 
 
 if __name__ == "__main__":

@@ -33,8 +33,9 @@ def test_gradcheck(draw, kind, backend, tensors, entries):
     assert torch.autograd.gradcheck(*differentiable(case, kind, backend, tensors), fast_mode=True)
 
 
-def test_second_derivatives_pass_through_the_fused_operator(draw, tensors):
-    function, leaves = differentiable(draw(steps=2, size=2), "kalman", "auto", tensors)
+@pytest.mark.parametrize("kind", ["kalman", "imm"])
+def test_second_derivatives_pass_through_the_fused_operator(draw, tensors, kind):
+    function, leaves = differentiable(draw(steps=2, size=2), kind, "auto", tensors)
     torch.manual_seed(0)
     assert torch.autograd.gradgradcheck(function, leaves, fast_mode=True)
 

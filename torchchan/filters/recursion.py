@@ -2,11 +2,27 @@
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchchan.filters import steps
 from torchchan.filters.beliefs import FilterResult, Gaussian, Mixture
 from torchchan.filters.cycle import predict_modes, update_modes
 from torchchan.filters.problem import Problem
+
+
+def is_transformed(value: Tensor) -> bool:
+    """Whether ``value`` is wrapped as only PyTorch's own operators can follow.
+
+    ``torch.func``, forward-mode derivatives and autograd's batched gradients all do that.
+    """
+    if torch.func.debug_unwrap(value, recurse=False) is not value:
+        return True
+    try:
+        value.untyped_storage()
+    except NotImplementedError:
+        # The only public sign of a batched gradient.
+        return True
+    return forward_ad.unpack_dual(value).tangent is not None
 
 
 def run(problem: Problem, smooth: bool) -> FilterResult:

@@ -18,7 +18,11 @@ CASES = {
         [FORWARD, FORWARD, ADJOINT, ADJOINT],
         [FORWARD, FORWARD],
     ),
-    "neural_hinf": (lambda: learned.NeuralHInfinityTracker(16, 2), [STEPS] * 2, [FORWARD] * 2),
+    "neural_hinf": (
+        lambda: learned.NeuralHInfinityTracker(16, 2),
+        [FORWARD, FORWARD, ADJOINT, ADJOINT],
+        [FORWARD, FORWARD],
+    ),
     "kalmannet": (lambda: learned.KalmanNetTracker(16, 4), [], []),
     "gru": (lambda: learned.GRUTracker(16, 4), [], []),
     "ye": (lambda: YeTracker(trainable=True), [FORWARD, ADJOINT], [FORWARD]),

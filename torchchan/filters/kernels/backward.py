@@ -1,24 +1,27 @@
-"""The fused adjoint of the Kalman filter.
-
-Gradients follow PyTorch: that of z is ∂L/∂Re z + i ∂L/∂Im z, and a covariance's is Hermitian.
-"""
+"""The fused adjoint of the Kalman, H∞ and IMM filters: the time loop, run backwards."""
 
 import numpy as np
 
-from torchchan.filters.kernels.gaussian import (
-    Work,
-    compose,
-    condition,
-    copy,
-    dot,
-    factor,
-    inner,
-    new_work,
-    noise_at,
-    observe,
-    predict,
-    set_pair,
+from torchchan.filters.kernels.adjoints import (
+    clear,
+    reverse_condition,
+    reverse_h_infinity,
+    reverse_lowering,
+    reverse_merge,
+    reverse_mix,
+    reverse_predict,
+    reverse_reweigh,
 )
+from torchchan.filters.kernels.gaussian import compose, copy, new_work, predict
+from torchchan.filters.kernels.history import unpack_belief
+from torchchan.filters.kernels.lowering import (
+    adjoint_product,
+    kept_share,
+    lower_theta,
+    new_lowering,
+)
+from torchchan.filters.kernels.mixture import mix
+from torchchan.filters.kernels.updates import new_updates, record_updates
 from torchchan.kernels.blocks import (
     Block,
     complex_block,
@@ -29,100 +32,9 @@ from torchchan.kernels.blocks import (
     vectors,
 )
 from torchchan.kernels.compiling import kernel, lane_function
-from torchchan.kernels.lanes import Lanes, conj, finite, fma, power, real, tiny, where, zero
+from torchchan.kernels.elementary import exp
+from torchchan.kernels.lanes import zero
 from torchchan.kernels.transfer import Series, axes, load, store
-
-
-@lane_function
-def _reverse_predict(
-    d_mean: Block,
-    d_covariance: Block,
-    d_transition: Block,
-    d_process_noise: Block,
-    mean: Block,
-    covariance: Block,
-    transition: Block,
-    work: Work,
-) -> None:
-    """Take the belief's gradient back through ``predict``, and add to those of F and Q."""
-    size, product, nothing = len(mean), work.matrix, zero(mean[0])
-    for i in range(size):
-        for j in range(size):
-            d_process_noise[i, j] += d_covariance[i, j]
-            total = nothing
-            for k in range(size):
-                total = fma(d_covariance[i, k], transition[k, j], total)
-            product[i, j] = total
-        for j in range(size):
-            total = fma(inner(product[i], covariance[j], nothing), 2.0, d_transition[i, j])
-            d_transition[i, j] = fma(d_mean[i], conj(mean[j]), total)
-    copy(work.vector, d_mean)
-    for i in range(size):
-        total = nothing
-        for k in range(size):
-            total = fma(conj(transition[k, i]), work.vector[k], total)
-        d_mean[i] = total
-        for j in range(i + 1):
-            total = nothing
-            for k in range(size):
-                total = fma(conj(transition[k, i]), product[k, j], total)
-            set_pair(d_covariance, i, j, total)
-
-
-@lane_function
-def _reverse_observe(
-    d_mean: Block,
-    d_covariance: Block,
-    d_cross: Block,
-    d_evidence: Lanes,
-    row: Block,
-    gain: Block,
-    innovation: Lanes,
-    total: Lanes,
-) -> tuple[Lanes, Lanes]:
-    """Take the belief's gradient back through x += k e and P −= s k kᴴ, where k = P hᴴ / s.
-
-    Sets ``d_cross``, the gradient of P hᴴ, and returns those of e and s, and so of y and R.
-    """
-    size, nothing = len(row), zero(innovation)
-    inverse = where(total > tiny(total), 1.0 / total, 0.0)
-    scaled, pull = innovation * inverse, inner(d_mean, gain, nothing)
-    for i in range(size):
-        d_cross[i] = dot(d_covariance[i], gain)
-    d_innovation = pull - 2.0 * d_evidence * scaled
-    d_total = real(inner(d_cross, gain, -conj(pull) * scaled))
-    d_total += d_evidence * (power(scaled) - inverse)
-    for i in range(size):
-        column = conj(row[i])
-        d_cross[i] = fma(column, d_total, fma(d_mean[i], conj(scaled), -2.0 * d_cross[i]))
-        d_mean[i] = fma(column, -d_innovation, d_mean[i])
-        half_cross, half_column = 0.5 * d_cross[i], 0.5 * column
-        for j in range(i + 1):
-            entry = fma(half_cross, row[j], d_covariance[i, j])
-            set_pair(d_covariance, i, j, fma(half_column, conj(d_cross[j]), entry))
-    return d_innovation, d_total
-
-
-@lane_function
-def _reverse_row(
-    d_row: Block,
-    mean: Block,
-    covariance: Block,
-    d_cross: Block,
-    gain: Block,
-    innovation: Lanes,
-    total: Lanes,
-    d_innovation: Lanes,
-    d_total: Lanes,
-) -> None:
-    """Undo one observation's update of the belief, and add to the gradient of its row of H."""
-    for i in range(len(mean)):
-        mean[i] -= gain[i] * innovation
-        cross = gain[i] * total
-        for j in range(len(mean)):
-            covariance[i, j] = fma(cross, conj(gain[j]), covariance[i, j])
-        through_cross = conj(fma(cross, d_total, dot(covariance[i], d_cross)))
-        d_row[i] += through_cross - d_innovation * conj(mean[i])
 
 
 @lane_function
@@ -131,8 +43,7 @@ def _flush(flat: Block, series: Series, first: int, begin: int, end: int) -> Non
     constant = series.values.shape[1] == 1
     if begin == 0 or not constant:
         store(flat, series, first, begin, 1 if constant else end)
-        for i in range(len(flat)):
-            flat[i] = 0.0
+        clear(flat)
 
 
 @kernel
@@ -142,99 +53,165 @@ def differentiate_groups(
     length: int,
     chunk: int,
     inputs: tuple[Series, ...],
+    adapts: np.ndarray,
+    histories: Series,
     given: tuple[Series, ...],
     wanted: tuple[Series, ...],
 ) -> None:
     """From the gradients ``given`` for ``filter_groups``' outputs, find each item's for its inputs.
 
-    The filter runs again and keeps one group's beliefs at a time, so memory does not grow with
-    the batch. A gradient that is not wanted has no numbers.
+    Each step is taken again from the belief that ``histories`` holds, and then reversed. A gradient
+    that is not wanted has no numbers. The last is not that of the input √θ L, but that of θ Lᴴ L.
     """
-    ys, maps, noises, transitions, process_noises, start_means, start_covariances = inputs
-    entries, size = ys.values.shape[3] // 2, start_means.values.shape[3] // 2
-    noise_entries, wants_map = noises.values.shape[3], wanted[1].values.size > 0
+    ys, maps, noises, transitions, process_noises = inputs[:5]
+    start_means, _, _, switchings, bounds = inputs[5:]
+    _, _, count, size = start_means.values.shape
+    entries, size, noise_entries = ys.values.shape[3] // 2, size // 2, noises.values.shape[3]
+    mixing, bounded_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
+    wants_map = wanted[1].values.size > 0
 
     pool = new_pool(ys.values)
-    work = new_work(pool, size)
+    work, updates = new_work(pool, size), new_updates(pool, size, entries)
     y = complex_block(pool, (axes(ys, chunk)[0], entries))
-    H = complex_block(pool, (axes(maps, chunk)[0], entries, size))
-    noise = real_block(pool, (axes(noises, chunk)[0], noise_entries))
-    F = complex_block(pool, (axes(transitions, chunk)[0], size, size))
-    Q = complex_block(pool, (axes(process_noises, chunk)[0], size, size))
-    d_means = complex_block(pool, (axes(given[0], chunk)[0], size))
-    d_variances = real_block(pool, (axes(given[1], chunk)[0], size))
-    d_evidences = real_block(pool, (axes(given[2], chunk)[0], 1))
+    H = complex_block(pool, (*axes(maps, chunk), entries, size))
+    noise = real_block(pool, (*axes(noises, chunk), noise_entries))
+    F = complex_block(pool, (*axes(transitions, chunk), size, size))
+    Q = complex_block(pool, (*axes(process_noises, chunk), size, size))
     d_y = complex_block(pool, (axes(wanted[0], chunk)[0], entries))
-    d_H = complex_block(pool, (axes(wanted[1], chunk)[0], entries, size))
-    d_noise = real_block(pool, (axes(wanted[2], chunk)[0], noise_entries))
-    d_F = complex_block(pool, (axes(wanted[3], chunk)[0], size, size))
-    d_Q = complex_block(pool, (axes(wanted[4], chunk)[0], size, size))
-    x, P = complex_block(pool, size), complex_block(pool, (size, size))
-    d_x, d_P = complex_block(pool, size), complex_block(pool, (size, size))
-    past_means = complex_block(pool, (length, size))
-    past_covariances = complex_block(pool, (length, size, size))
-    gains, innovations = complex_block(pool, (entries, size)), complex_block(pool, entries)
-    totals, row, d_cross = real_block(pool, entries), complex_block(pool, size), work.vector
+    d_H = complex_block(pool, (axes(wanted[1], chunk)[0], len(H[0]), entries, size))
+    d_noise = real_block(pool, (axes(wanted[2], chunk)[0], len(noise[0]), noise_entries))
+    d_F = complex_block(pool, (axes(wanted[3], chunk)[0], len(F[0]), size, size))
+    d_Q = complex_block(pool, (axes(wanted[4], chunk)[0], len(Q[0]), size, size))
+    d_out_mean = complex_block(pool, (axes(given[0], chunk)[0], size))
+    d_out_variance = real_block(pool, (axes(given[1], chunk)[0], size))
+    d_out_evidence = real_block(pool, (axes(given[2], chunk)[0], 1))
+    d_out_probability = real_block(pool, (axes(given[6], chunk)[0], count))
+    d_out_mode_mean = complex_block(pool, (axes(given[7], chunk)[0], count, size))
 
-    once, chunks = (np.intp(0), np.intp(1)), (length + chunk - 1) // chunk
+    # The beliefs before and after a step are each means, covariances and log-probabilities.
+    history = real_block(pool, (chunk, histories.values.shape[3]))
+    vector, matrix = (count, size), (count, size, size)
+    before = complex_block(pool, vector), complex_block(pool, matrix), real_block(pool, count)
+    after = complex_block(pool, vector), complex_block(pool, matrix), real_block(pool, count)
+    mixed_means, mixed_covariances = complex_block(pool, vector), complex_block(pool, matrix)
+    d_means, d_covariances = complex_block(pool, vector), complex_block(pool, matrix)
+    d_other_means, d_other_covariances = complex_block(pool, vector), complex_block(pool, matrix)
+    log_switching = real_block(pool, (count, count))
+    d_log_switching = real_block(pool, (count, count))
+    log_prior, probability = real_block(pool, count), real_block(pool, count)
+    d_log_probability, d_joint = real_block(pool, count), real_block(pool, count)
+    d_merged, weights = complex_block(pool, (size, size)), real_block(pool, (2, count))
+    bound = complex_block(pool, (count, bounded_rows, size))
+    weight, d_weight = complex_block(pool, matrix), complex_block(pool, matrix)
+    lowering, d_used = new_lowering(pool, size, bounded_rows), complex_block(pool, (size, size))
+    shift, d_shifted = complex_block(pool, size), complex_block(pool, size)
+    mean, covariance = complex_block(pool, size), complex_block(pool, (size, size))
+    spare = complex_block(pool, (3, size, size))
+
+    once = np.intp(0), np.intp(1)
     for group in range(first_group, end_group):
         first = group * lane_count(pool)
-        load(vectors(x), start_means, first, *once)
-        load(vectors(P), start_covariances, first, *once)
-        load(vectors(d_x), given[3], first, *once)
-        load(vectors(d_P), given[4], first, *once)
-        for visit in range(2 * chunks):
-            begin = min(visit, 2 * chunks - 1 - visit) * chunk
+        load(history[0], histories, first, length, length + 1)
+        unpack_belief(*before, history[0])
+        load(vectors(log_switching), switchings, first, *once)
+        load(vectors(bound), bounds, first, *once)
+        load(vectors(d_means), given[3], first, *once)
+        load(vectors(d_covariances), given[4], first, *once)
+        load(d_log_probability, given[5], first, *once)
+        for mode in range(len(adapts)):
+            adjoint_product(weight[mode], bound[mode], bound[mode])
+        for begin in range((length - 1) // chunk * chunk, -1, -chunk):
             end = min(begin + chunk, length)
             load(vectors(y), ys, first, begin, end)
             load(vectors(H), maps, first, begin, end)
             load(vectors(noise), noises, first, begin, end)
             load(vectors(F), transitions, first, begin, end)
             load(vectors(Q), process_noises, first, begin, end)
-            if visit < chunks:
-                for t in range(end - begin):
-                    copy(past_means[begin + t], x)
-                    copy(vectors(past_covariances[begin + t]), vectors(P))
-                    predict(x, P, F[t], Q[t], work)
-                    condition(x, P, y[t], H[t], noise[t], work)
-                continue
-            load(vectors(d_means), given[0], first, begin, end)
-            load(vectors(d_variances), given[1], first, begin, end)
-            load(vectors(d_evidences), given[2], first, begin, end)
+            load(vectors(history), histories, first, begin, end)
+            load(vectors(d_out_mean), given[0], first, begin, end)
+            load(vectors(d_out_variance), given[1], first, begin, end)
+            load(vectors(d_out_evidence), given[2], first, begin, end)
+            load(vectors(d_out_probability), given[6], first, begin, end)
+            load(vectors(d_out_mode_mean), given[7], first, begin, end)
             for t in range(end - begin - 1, -1, -1):
-                past_x, past_P = past_means[begin + t], past_covariances[begin + t]
-                copy(x, past_x)
-                copy(vectors(P), vectors(past_P))
-                predict(x, P, F[t], Q[t], work)
-                factor(P, work)
-                for entry in range(entries):
-                    variance = noise_at(noise[t], entry)
-                    innovation, total = observe(x, y[t, entry], H[t, entry], variance, work)
-                    innovations[entry], totals[entry], inverse = innovation, total, 1.0 / total
+                before, after = after, before
+                unpack_belief(*before, history[t])
+                (prior_means, prior_covariances, _), (means, covariances, _) = before, after
+                # From the step's outputs to the modes, and in ``d_joint`` to their likelihoods.
+                if mixing:
                     for i in range(size):
-                        gains[entry, i] = work.vector[i] * inverse
-                if wants_map:
-                    compose(P, work)
-                for i in range(size):
-                    d_x[i] += d_means[t, i]
-                    d_P[i, i] += d_variances[t, i]
-                for entry in range(entries - 1, -1, -1):
-                    present = finite(y[t, entry])
+                        d_merged[i, i] = d_out_variance[t, i]
+                    for mode in range(count):
+                        probability[mode] = exp(after[2][mode])
+                        d_joint[mode] = d_out_probability[t, mode]
+                        for i in range(size):
+                            d_means[mode, i] += d_out_mode_mean[t, mode, i]
+                    reverse_merge(
+                        d_means, d_covariances, d_joint, d_out_mean[t], d_merged,
+                        means, covariances, probability, work,
+                    )  # fmt: skip
+                    reverse_reweigh(d_joint, d_log_probability, d_out_evidence[t, 0], probability)
+                    prior_means, prior_covariances = mixed_means, mixed_covariances
+                    mix(
+                        prior_means, prior_covariances, log_prior,
+                        *before, log_switching, weights[0], work,
+                    )  # fmt: skip
+                else:
+                    d_joint[0] = d_out_evidence[t, 0]
                     for i in range(size):
-                        row[i] = where(present, H[t, entry, i], 0.0)
-                    d_evidence = where(present, d_evidences[t, 0], 0.0)
-                    update = gains[entry], innovations[entry], totals[entry]
-                    found = _reverse_observe(d_x, d_P, d_cross, d_evidence, row, *update)
-                    d_y[t, entry] += found[0]
-                    d_noise[t, min(entry, noise_entries - 1)] += found[1]
-                    if wants_map:
-                        _reverse_row(d_H[t, entry], x, P, d_cross, *update, *found)
-                _reverse_predict(d_x, d_P, d_F[t], d_Q[t], past_x, past_P, F[t], work)
+                        d_means[0, i] += d_out_mean[t, i]
+                        d_covariances[0, i, i] += d_out_variance[t, i]
+                for mode in range(count):
+                    d_x, d_P = d_means[mode], d_covariances[mode]
+                    x, P = prior_means[mode], prior_covariances[mode]
+                    copy(mean, x)
+                    copy(vectors(covariance), vectors(P))
+                    predict(mean, covariance, F[t, mode], Q[t, mode], work)
+                    if bounded_rows:
+                        for i in range(size):
+                            shift[i], d_shifted[i] = means[mode, i] - mean[i], d_x[i]
+                    rows, R = H[t, mode], noise[t, mode]
+                    record_updates(updates, mean, covariance, y[t], rows, R, work)
+                    if wants_map or bounded_rows:
+                        compose(covariance, work)
+                    if bounded_rows:
+                        W, theta_load = weight[mode], zero(d_joint[mode])
+                        if adapts[mode]:
+                            theta_load = lower_theta(covariance, bound[mode], W, lowering)
+                        reverse_h_infinity(
+                            d_x, d_P, d_used,
+                            shift, covariances[mode], W, kept_share(theta_load), spare, work,
+                        )  # fmt: skip
+                        reverse_lowering(
+                            d_P, d_weight[mode], d_used,
+                            covariance, bound[mode], W, theta_load, lowering, spare, work,
+                        )  # fmt: skip
+                        for i in range(size):
+                            d_shifted[i] -= d_x[i]
+                    reverse_condition(
+                        d_x, d_P, d_y[t], d_H[t, mode], d_noise[t, mode], d_joint[mode],
+                        mean, covariance, y[t], rows, updates, wants_map, work,
+                    )  # fmt: skip
+                    # The H∞ update also reads the predicted mean, from which it takes its shift.
+                    for i in range(size if bounded_rows else 0):
+                        d_x[i] += d_shifted[i]
+                    reverse_predict(d_x, d_P, d_F[t, mode], d_Q[t, mode], x, P, F[t, mode], work)
+                if mixing:
+                    d_means, d_other_means = d_other_means, d_means
+                    d_covariances, d_other_covariances = d_other_covariances, d_covariances
+                    reverse_mix(
+                        d_means, d_covariances, d_log_probability, d_log_switching,
+                        d_other_means, d_other_covariances, d_joint,
+                        *before, log_switching, weights, work,
+                    )  # fmt: skip
             _flush(vectors(d_y), wanted[0], first, begin, end)
             _flush(vectors(d_H), wanted[1], first, begin, end)
             _flush(vectors(d_noise), wanted[2], first, begin, end)
             _flush(vectors(d_F), wanted[3], first, begin, end)
             _flush(vectors(d_Q), wanted[4], first, begin, end)
-        store(vectors(d_x), wanted[5], first, *once)
-        store(vectors(d_P), wanted[6], first, *once)
+        _flush(vectors(d_means), wanted[5], first, *once)
+        _flush(vectors(d_covariances), wanted[6], first, *once)
+        _flush(d_log_probability, wanted[7], first, *once)
+        _flush(vectors(d_log_switching), wanted[8], first, *once)
+        _flush(vectors(d_weight), wanted[9], first, *once)
     release(pool)

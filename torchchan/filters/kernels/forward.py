@@ -10,7 +10,9 @@ from torchchan.filters.kernels.gaussian import (
     predict,
     smooth,
 )
+from torchchan.filters.kernels.history import pack_belief
 from torchchan.filters.kernels.information import condition_jointly, new_normal, pays
+from torchchan.filters.kernels.lowering import adjoint_product, lower_theta, new_lowering
 from torchchan.filters.kernels.mixture import merge_variance, mix, reweigh
 from torchchan.kernels.blocks import (
     complex_block,
@@ -35,22 +37,25 @@ def filter_groups(
     length: int,
     chunk: int,
     inputs: tuple[Series, ...],
+    adapts: np.ndarray,
     outputs: tuple[Series, ...],
     smoothing: bool,
     lanes: tuple[int, ...],
 ) -> bool:
     """Filter groups of batch items, one item to a lane, moving ``chunk`` steps at a time.
 
-    A series that does not apply has no numbers, and ``lanes`` is as for ``new_pool``. Returns
-    False if some θ was infeasible.
+    A series that does not apply has no numbers, ``adapts`` says which modes' θ may be lowered, and
+    ``lanes`` is as for ``new_pool``. The last output is the history: the belief before each step
+    and after the last. Returns False if some θ was infeasible.
     """
     ys, maps, noises, transitions, process_noises = inputs[:5]
     start_means, start_covariances, start_probabilities, switchings, bounds = inputs[5:]
     out_means, out_variances, out_evidence, end_means, end_covariances = outputs[:5]
-    end_probabilities, out_probabilities, out_mode_means = outputs[5:]
+    end_probabilities, out_probabilities, out_mode_means, out_history = outputs[5:]
     _, _, count, size = start_means.values.shape
     entries, size = ys.values.shape[3] // 2, size // 2
     mixing, bounded_rows = switchings.values.size > 0, bounds.values.shape[3] // (2 * size)
+    keeping = out_history.values.size > 0
 
     pool = new_pool(ys.values, lanes)
     work, normal = new_work(pool, size), new_normal(pool, size, entries)
@@ -60,7 +65,8 @@ def filter_groups(
     F = complex_block(pool, (*axes(transitions, chunk), size, size))
     Q = complex_block(pool, (*axes(process_noises, chunk), size, size))
     bound = complex_block(pool, (count, bounded_rows, size))
-    predicted_mean = complex_block(pool, size)
+    weight = complex_block(pool, (len(adapts), size, size))
+    lowering, predicted_mean = new_lowering(pool, size, bounded_rows), complex_block(pool, size)
     means, other_means = complex_block(pool, (count, size)), complex_block(pool, (count, size))
     covariances = complex_block(pool, (count, size, size))
     other_covariances = complex_block(pool, (count, size, size))
@@ -70,6 +76,7 @@ def filter_groups(
     mean, variance = complex_block(pool, (chunk, size)), real_block(pool, (chunk, size))
     evidence, probability = real_block(pool, chunk), real_block(pool, (chunk, count))
     mode_mean = complex_block(pool, (chunk, count, size))
+    history = real_block(pool, (chunk, out_history.values.shape[3]))
     past_means = complex_block(pool, (length * smoothing, size))
     past_covariances = complex_block(pool, (length * smoothing, size, size))
     spare = complex_block(pool, (4 * smoothing, size, size))
@@ -83,6 +90,8 @@ def filter_groups(
         load(vectors(log_probability), start_probabilities, first, *once)
         load(vectors(log_switching), switchings, first, *once)
         load(vectors(bound), bounds, first, *once)
+        for mode in range(len(adapts)):
+            adjoint_product(weight[mode], bound[mode], bound[mode])
         for begin in range(0, length, chunk):
             end = min(begin + chunk, length)
             load(vectors(y), ys, first, begin, end)
@@ -91,6 +100,8 @@ def filter_groups(
             load(vectors(F), transitions, first, begin, end)
             load(vectors(Q), process_noises, first, begin, end)
             for t in range(end - begin):
+                if keeping:
+                    pack_belief(history[t], means, covariances, log_probability)
                 if mixing:
                     means, other_means = other_means, means
                     covariances, other_covariances = other_covariances, covariances
@@ -114,7 +125,11 @@ def filter_groups(
                     else:
                         log_likelihood[mode] = condition(x, P, y[t], rows, R, work)
                     if bounded_rows:
-                        feasible &= h_infinity_update(x, P, predicted_mean, bound[mode], work)
+                        rows = bound[mode]
+                        if adapts[mode]:
+                            lower_theta(P, rows, weight[mode], lowering)
+                            rows = lowering.rows
+                        feasible &= h_infinity_update(x, P, predicted_mean, rows, work)
                 if mixing:
                     evidence[t] = reweigh(
                         log_probability, probability[t], log_prior, log_likelihood
@@ -131,12 +146,17 @@ def filter_groups(
             store(vectors(evidence), out_evidence, first, begin, end)
             store(vectors(probability), out_probabilities, first, begin, end)
             store(vectors(mode_mean), out_mode_means, first, begin, end)
+            if keeping:
+                store(vectors(history), out_history, first, begin, end)
             if not smoothing:
                 store(vectors(mean), out_means, first, begin, end)
                 store(vectors(variance), out_variances, first, begin, end)
         store(vectors(means), end_means, first, *once)
         store(vectors(covariances), end_covariances, first, *once)
         store(vectors(log_probability), end_probabilities, first, *once)
+        if keeping:
+            pack_belief(history[0], means, covariances, log_probability)
+            store(history[0], out_history, first, length, length + 1)
         if not smoothing:
             continue
         for begin in range((length - 1) // chunk * chunk, -1, -chunk):
