@@ -12,6 +12,8 @@ SECTIONS = {
     "gradient": ("against_peers", 1),
     "imm": ("against_peers", 1),
     "family": ("alone", 1),
+    "adjoint": ("alone", 1),
+    "shared": ("alone", 1),
     "cores": ("alone", 2),
     "latency": ("alone", 1),
     "start": ("alone", 1),

@@ -8,14 +8,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import torch
 
-from benchmarks.measuring import difference, duration, ratio, table, timed
+from benchmarks.measuring import difference, duration, ratio, table, timed, timed_in_turns
 from benchmarks.peak import peak_flops
-from benchmarks.workloads import MODE_SCALES, SHAPES, draw
+from benchmarks.workloads import MODE_SCALES, SHAPES, Workload, draw
 from torchchan.filters import HInfinityFilter, KalmanSmoother
 from torchchan.filters.kernels.information import pays
 
@@ -36,7 +37,7 @@ def family() -> None:
     for name, shape in SHAPES.items():
         work = draw(*shape)
         model, part = (work.transition, work.process_noise), work.part(items=17, steps=50)
-        modules = work.kalman(), HInfinityFilter(*model, 0.05), KalmanSmoother(*model), work.imm()
+        modules = work.kalman(), work.hinfinity(), KalmanSmoother(*model), work.imm()
         for module in modules:
             difference("the PyTorch path", part.run(module, "torch").mean, part.run(module).mean)
         kalman, hinf, smoother, imm = (timed(partial(work.run, m), 0.5).seconds for m in modules)
@@ -46,6 +47,61 @@ def family() -> None:
         rows.append([name, duration(kalman), share, *(ratio(t / kalman) for t in others)])
     header = "H∞", "Smoother", "IMM, for each of 3 modes", "PyTorch path"
     table(["Workload", "Kalman", f"Share of {peak / 1e9:.0f} GFLOP/s peak", *header], rows)
+
+
+def _gradient(work: Workload, module: torch.nn.Module, backend: str) -> torch.Tensor:
+    result = work.run(module, backend)
+    loss = torch.view_as_real(result.mean).square().sum() - result.log_likelihood.sum()
+    return torch.cat([part.flatten() for part in torch.autograd.grad(loss, [*module.parameters()])])
+
+
+def _with_gap(work: Workload) -> Workload:
+    """With the first half of the steps missing, through which a θ of 1 has to be lowered."""
+    y = work.y.clone()
+    y[:, : y.shape[1] // 2] = torch.nan
+    return replace(work, y=y)
+
+
+def adjoint() -> None:
+    """Forward and backward: the gradient of every parameter of a trainable filter"""
+    rows = []
+    for name, shape in SHAPES.items():
+        work = draw(*shape)
+        part = work.part(items=2048, steps=shape[1] // 20)
+        # With equal weights the limit of θ would be a repeated eigenvalue, which has no gradient.
+        weights = torch.linspace(1, 0.5, shape[2]).diag()
+        lowered = HInfinityFilter(
+            work.transition, work.process_noise, 1.0, output_map=weights, trainable=True
+        )
+        cases = {
+            "H∞": (work.hinfinity(trainable=True), work, part),
+            "H∞, θ lowered": (lowered, _with_gap(work), _with_gap(part)),
+            "IMM of 3 modes": (work.imm(trainable=True), work, part),
+        }
+        for label, (module, whole, sample) in cases.items():
+            runs = (whole, "auto"), (sample, "torch"), (work.part(1, 1), "torch")
+            calls = [partial(_gradient, data, module, backend) for data, backend in runs]
+            fused, plain, once = timed_in_turns(calls)
+            # Only the time loop is scaled up, and not the making of the model from its parameters.
+            scaled = once + (plain - once) * whole.y.numel() / sample.y.numel()
+            apart = difference("the PyTorch path", calls[1](), _gradient(sample, module, "auto"))
+            times = duration(fused), duration(scaled), f"**{ratio(scaled / fused)}**"
+            rows.append([name, label, *times, f"{apart:.0e}"])
+    table(["Workload", "Filter", "Fused adjoint", "PyTorch path", "Lead", "Difference"], rows)
+
+
+def shared() -> None:
+    """A Kalman filter whose batch shares H and the noise, with nothing missing"""
+    rows = []
+    for name in ("scalar", "prefix", "dense"):
+        work = draw(*SHAPES[name])
+        common = replace(work, H=work.H[:1])
+        each, once = timed_in_turns([partial(w.run, work.kalman()) for w in (work, common)], 10)
+        copies = replace(work, H=common.H.expand_as(work.H).contiguous())
+        means = (w.run(work.kalman()).mean for w in (copies, common))
+        apart, gain = difference("a copy of H for each item", *means), f"**{ratio(each / once)}**"
+        rows.append([name, duration(each), duration(once), gain, f"{apart:.0e}"])
+    table(["Workload", "An H for each item", "One H for all", "Gain", "Difference"], rows)
 
 
 def cores() -> None:

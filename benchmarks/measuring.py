@@ -30,6 +30,17 @@ def timed(
     return Timing(best, max(times[0] - best, 0.0), result)
 
 
+def timed_in_turns(calls: Sequence[Callable[[], Any]], rounds: int = 4) -> list[float]:
+    """Each call's best CPU time. They take turns, so that a busy spell of the host slows all."""
+    best = [math.inf] * len(calls)
+    for _ in range(rounds):
+        for index, call in enumerate(calls):
+            before = time.process_time()
+            call()
+            best[index] = min(best[index], time.process_time() - before)
+    return best
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has held; NaN on Windows."""
     if sys.platform == "win32":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchchan.filters import FilterResult, Gaussian, IMMFilter, KalmanFilter
+from torchchan.filters import FilterResult, Gaussian, HInfinityFilter, IMMFilter, KalmanFilter
 
 # Batch, steps, states, observations.
 SHAPES = {
@@ -45,9 +45,13 @@ class Workload:
     def kalman(self) -> KalmanFilter:
         return KalmanFilter(self.transition, self.process_noise)
 
-    def imm(self) -> IMMFilter:
-        modes = [KalmanFilter(self.transition, s * self.process_noise) for s in MODE_SCALES]
-        return IMMFilter(modes, torch.tensor(SWITCHING))
+    def hinfinity(self, trainable: bool = False) -> HInfinityFilter:
+        return HInfinityFilter(self.transition, self.process_noise, 0.05, trainable=trainable)
+
+    def imm(self, trainable: bool = False) -> IMMFilter:
+        F, Q = self.transition, self.process_noise
+        modes = [KalmanFilter(F, scale * Q, trainable=trainable) for scale in MODE_SCALES]
+        return IMMFilter(modes, torch.tensor(SWITCHING), trainable=trainable)
 
     def run(self, module: torch.nn.Module, backend: str = "auto") -> FilterResult:
         return module(self.y, self.H, NOISE, self.start, backend=backend)
