@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from benchmarks import peers
-from benchmarks.measuring import Timing, difference, duration, ratio, table, timed
+from benchmarks.measuring import Timing, difference, duration, ratio, table, timed, timed_in_turns
 from benchmarks.workloads import NEARBY, SHAPES, Workload, draw
 from torchchan.filters import KalmanFilter
 
@@ -17,29 +18,44 @@ def _sample(work: Workload) -> Workload:
     return work.part(items=max(1, len(work.y) // 8))
 
 
+class _Peer(NamedTuple):
+    """One variant's time for a whole workload, of which its ``call`` does a ``share``."""
+
+    seconds: float
+    start_up: float
+    difference: float
+    share: float
+    call: Callable[[], Any]
+
+
 def _time_ours(work: Workload, module: torch.nn.Module) -> Timing:
     return timed(lambda: work.run(module).mean)
 
 
 def _time_variants(
     variants: peers.Variants, share: float, expected: Tensor, convert: Callable[..., Tensor]
-) -> dict[str, Timing]:
-    """Time each on its ``share`` of a workload. Results become differences from ``expected``."""
+) -> dict[str, _Peer]:
+    """Time each on its ``share`` of a workload. Each must agree with ``expected``."""
     timings = {}
     for name, call in variants.items():
         seconds, start_up, result = timed(call, budget=0.2)
-        timings[name] = Timing(
-            seconds / share, start_up, difference(name, convert(result), expected)
-        )
+        apart = difference(name, convert(result), expected)
+        timings[name] = _Peer(seconds / share, start_up, apart, share, call)
     return timings
 
 
 def _time_means(
     variants: Callable[[Workload], peers.Variants], part: Workload, means: Tensor
-) -> dict[str, Timing]:
+) -> dict[str, _Peer]:
     expected = means[: part.y.shape[0], : part.y.shape[1]]
     share = expected.numel() / means.numel()
     return _time_variants(variants(part), share, expected, peers.complex_vector)
+
+
+def _race(ours: Callable[[], Any], peer: _Peer) -> tuple[float, _Peer]:
+    """Time both again in turns, for a ratio that the host's changing load does not bend."""
+    seconds, theirs = timed_in_turns([ours, peer.call], 10)
+    return seconds, peer._replace(seconds=min(peer.seconds, theirs / peer.share))
 
 
 def kalman() -> None:
@@ -54,12 +70,15 @@ def kalman() -> None:
         torch_kf = _time_means(peers.torch_kf_means, first_steps, ours.result)
         filterpy = _time_means(peers.filterpy_means, work.part(items=2), ours.result)
         best = [min(dynamax.values()), information, min(torch_kf.values()), min(filterpy.values())]
+        fastest = best.index(min(best))
+        seconds, best[fastest] = _race(partial(work.run, work.kalman()), best[fastest])
+        ours = ours._replace(seconds=min(seconds, ours.seconds))
         rows.append(
             [
                 f"{name}: {shape[0]} × {shape[1]}, {shape[2]}, {shape[3]}",
                 *(duration(timing.seconds) for timing in (ours, *best)),
                 f"**{ratio(min(best).seconds / ours.seconds)}**",
-                f"{max(timing.result for timing in best):.0e}",
+                f"{max(timing.difference for timing in best):.0e}",
                 duration(min(best[:2]).start_up),
             ]
         )
@@ -92,9 +111,11 @@ def gradient() -> None:
         autograd = _time_variants(plain, share, expected, torch.as_tensor)["autograd"]
         variants = peers.dynamax_gradient(part)
         dynamax = min(_time_variants(variants, share, expected, _complex_gradient).values())
+        seconds, dynamax = _race(partial(_transition_gradient, work), dynamax)
+        ours = ours._replace(seconds=min(seconds, ours.seconds))
         times = [duration(timing.seconds) for timing in (ours, autograd, dynamax)]
         lead = f"**{ratio(dynamax.seconds / ours.seconds)}**"
-        rows.append([name, *times, lead, f"{max(dynamax.result, autograd.result):.0e}"])
+        rows.append([name, *times, lead, f"{max(dynamax.difference, autograd.difference):.0e}"])
     header = "Fused adjoint", "PyTorch path", "dynamax", "Lead over dynamax", "Difference"
     table(["Workload", *header], rows)
 

@@ -124,28 +124,33 @@ def latency() -> None:
     work, rows = draw(1, 1, 8, 16), []
     for name, module in (("Kalman", work.kalman()), ("IMM of 3 modes", work.imm())):
         step = partial(module, work.y, work.H, 0.1, work.run(module).state)
-        times = [timed(partial(step, backend=b), 0.3).seconds for b in ("auto", "torch")]
+        times = timed_in_turns([partial(step, backend=b) for b in ("auto", "torch")], 500)
         rows.append([name, *map(duration, times)])
     table(["Filter", "Fused", "PyTorch path"], rows)
 
 
 _FIRST_RESULT = """
 import time, torch
-before = time.perf_counter()
+before = time.process_time()
 from torchchan.filters import KalmanFilter
-y = torch.ones(32, 10, 1, requires_grad={gradient})
+y = torch.ones({items}, 10, 1, requires_grad={gradient})
 out = KalmanFilter([[0.9]], [[0.1]])(y, torch.ones(1), 0.1)
 if y.requires_grad:
     out.log_likelihood.sum().backward()
-print(time.perf_counter() - before)
+print(time.process_time() - before)
 """
 
 
 def start() -> None:
     """Time to the first result in a new process, after importing PyTorch"""
     rows = []
-    for name, gradient in (("Any filter", False), ("Kalman filter and gradient", True)):
-        command = [sys.executable, "-c", _FIRST_RESULT.format(gradient=gradient)]
+    cases = (
+        ("Any filter", 32, False),
+        ("Any filter and its gradient", 32, True),
+        ("A large batch with one covariance", 20_000, False),
+    )
+    for name, items, gradient in cases:
+        command = [sys.executable, "-c", _FIRST_RESULT.format(items=items, gradient=gradient)]
         with tempfile.TemporaryDirectory() as cache:
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
             times = [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
