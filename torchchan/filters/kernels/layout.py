@@ -11,6 +11,10 @@ from torchchan.filters.steps import IMPOSSIBLE
 from torchchan.kernels.lanes import VECTOR_BYTES
 from torchchan.kernels.transfer import Series
 
+# NumPy 2.2 measures these on first use, and warns if that is during a kernel's compilation, when
+# subnormal numbers are flushed.
+np.finfo(np.float32), np.finfo(np.float64)
+
 # The kernels' inputs in order, and their axes after the batch as ``SeriesLayout.read`` names them.
 AXES = {
     "y": "T.",
