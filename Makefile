@@ -19,6 +19,7 @@ $(VENV)/torch:
 # What the commands need. The tools for working on torchchan come with the next target.
 $(VENV)/commands: pyproject.toml $(PINS) | $(VENV)/torch
 	$(INSTALL) --editable ".[files]"
+	@echo "Installed. The first run compiles the kernel, and is silent for a minute or two."
 	touch $@
 
 $(VENV)/installed: pyproject.toml $(PINS) | $(VENV)/torch

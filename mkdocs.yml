@@ -29,11 +29,11 @@ nav:
       - clusters.md
   - Papers:
       - papers/index.md
-      - papers/ashour.md
-      - papers/ramesh.md
-      - papers/banelli.md
-      - papers/ye.md
-      - papers/balaga.md
+      - Ashour and El-Keyi: papers/ashour.md
+      - Ramesh and Vaidehi: papers/ramesh.md
+      - Banelli and Rugini: papers/banelli.md
+      - Ye: papers/ye.md
+      - Balaga: papers/balaga.md
   - Reference:
       - reference/torchchan.md
       - reference/trackers.md

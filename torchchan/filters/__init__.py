@@ -15,16 +15,16 @@ from torchchan.filters.steps import (
     whiten,
 )
 
-__all__ = [
-    "DualHInfinityFilter",
-    "DualKalmanFilter",
-    "FilterResult",
-    "Gaussian",
-    "HInfinityFilter",
-    "IMMFilter",
+__all__ = [  # noqa: RUF022 (the reference lists them in this order)
     "KalmanFilter",
     "KalmanSmoother",
+    "HInfinityFilter",
+    "IMMFilter",
+    "FilterResult",
+    "Gaussian",
     "Mixture",
+    "DualKalmanFilter",
+    "DualHInfinityFilter",
     "condition",
     "feasible_theta",
     "hedge",
