@@ -24,3 +24,4 @@ pilots:
   power: 1.0
   isolation: 0
   width: 1
+  cover: 1

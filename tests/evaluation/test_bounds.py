@@ -49,3 +49,17 @@ def test_no_noise_gives_a_finite_bound_and_a_line_of_sight_none():
     assert ((bound > 0) & (bound < 1e-9)).all()
     with pytest.raises(NoBoundError, match="Rayleigh"):
         wiener_bound(FadingChannel(0.01, k_factor=3), torch.ones(4, 4), 0.1)
+
+
+@pytest.mark.parametrize("stagger", [0, 1])
+def test_streams_that_share_cells_have_the_bound_of_the_joint_gaussian(stagger):
+    channel = FadingChannel(doppler=0.02, delays=[0, 1.5, 3.2], powers=[0.5, 0.3, 0.2])
+    known = Link(16, 4, Pilots(2, stagger=stagger, cover=2), streams=2).grid.layout(3)[0].cdouble()
+    ramps = torch.exp(-2j * torch.pi * torch.arange(16)[:, None] * channel.delays.double() / 16)
+    prior = torch.kron(channel.correlation(torch.arange(3)) + 0j, ramps * channel.powers @ ramps.mH)
+    crossed = [prior * pilots.flatten().conj() for pilots in known]
+    signal = sum(x.flatten()[:, None] * cross for x, cross in zip(known, crossed, strict=True))
+    inverse = (signal + 0.01 * torch.eye(48)).inverse()
+    error = sum((prior - cross @ inverse @ cross.mH).diagonal().real for cross in crossed) / 2
+    found = wiener_bound(channel, known, 0.01, smooth=True)
+    torch.testing.assert_close(found, error.view(3, 16).mean(1), rtol=1e-4, atol=0)

@@ -36,12 +36,20 @@ def rows(*overrides):
         "estimator=imm link.guard=[4,3] estimator.constellation=qpsk",
         "link.domain=time link.ici_reach=2 link.dc_null=true",
         "link.antennas=4 link.streams=4 link.pilots.spacing=2",
+        "link=cover",
     ],
 )
 def test_links_channels_and_estimators_combine(overrides):
     result = rows(*overrides.split())
     assert result["chosen"]["nmse"] < -5
     assert result["perfect"]["ber"] <= result["ls"]["ber"] < 0.3
+
+
+def test_imm_fits_a_cover_code_jointly_and_the_genie_refuses_it():
+    result = rows("link=cover", "estimator=imm", "runs=1", "channel=tdl")
+    assert result["bound"]["nmse"] - 2 < result["chosen"]["nmse"] < result["lmmse"]["nmse"] - 5
+    with pytest.raises(ValueError, match="no model of streams that share cells"):
+        rows("link=cover", "estimator=genie")
 
 
 def test_the_loop_tells_a_deciding_tracker_which_cells_carry_data():

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchchan.channels import FadingChannel
 from torchchan.checks import number, whole
 from torchchan.models.delay_profile import KnownProfile
+from torchchan.ofdm.despreading import share_cells
 from torchchan.ofdm.link import Channel
 
 MAX_UNKNOWNS = 4096
@@ -33,7 +34,8 @@ def wiener_bound(
 
     Args:
         channel: Rayleigh fading.
-        known: The pilots, 0 elsewhere, ``[symbols, subcarriers]``.
+        known: The pilots, 0 elsewhere, ``[symbols, subcarriers]``. With a first axis of streams
+            that reach one antenna, they are estimated jointly and their errors averaged.
         noise_variance: E|n|² of one cell.
         horizon: Predict this many symbols ahead; 0 is the causal filter.
         slot: Smooth within slots of this many symbols, with all earlier slots.
@@ -45,9 +47,13 @@ def wiener_bound(
     """
     if not isinstance(channel, FadingChannel) or not channel.is_jakes:
         raise NoBoundError("the Wiener bound needs steady Rayleigh fading with the Jakes spectrum")
-    if known.ndim != 2:
-        raise ValueError(f"known must be [symbols, subcarriers], got {tuple(known.shape)}")
-    symbols, subcarriers = known.shape
+    if known.ndim not in (2, 3):
+        raise ValueError(
+            "known must be [symbols, subcarriers] or [streams, symbols, subcarriers], "
+            f"got {tuple(known.shape)}"
+        )
+    known = known if known.ndim == 3 else known[None]
+    streams, symbols, subcarriers = known.shape
     if symbols > MAX_UNKNOWNS:
         raise NoBoundError(f"the Wiener bound is computed for at most {MAX_UNKNOWNS} symbols")
     times = torch.arange(symbols)
@@ -60,27 +66,33 @@ def wiener_bound(
     profile = KnownProfile(channel.delays.tolist(), channel.powers.tolist())
     basis = profile.eigenmodes(subcarriers, floor=1e-7 * noise)
     scored = basis if used is None else basis[used]
-    cost = scored.mH @ scored / len(scored)
-    observed = times[(known != 0).any(-1)]
+    cost = torch.block_diag(*[scored.mH @ scored / (len(scored) * streams)] * streams)
+    observed = times[(known != 0).any(-1).any(0)]
     if len(observed) == 0:
         return cost.trace().real.expand(symbols)
-    weights = known[observed].to(torch.complex128).abs().square() / noise
+    pilots = known[:, observed].permute(1, 2, 0).to(torch.complex128) / noise**0.5
+    products = pilots[..., None] * pilots[..., None, :].conj()
+
+    def view(pilots: Tensor) -> Tensor:
+        """From all streams' taps to the cells of ``pilots`` ``[..., subcarriers, streams]``."""
+        return (pilots[..., None] * basis[:, None]).flatten(-2)
+
     correlation = channel.correlation(times)
     visible = observed[:, None] <= newest
 
-    if torch.allclose(weights, weights[0], rtol=1e-5, atol=0):
+    if torch.allclose(products, products[0], rtol=1e-5, atol=0):
         # The same pilots in each symbol that has any: their eigenmodes fade independently.
-        snrs, eigenmodes = torch.linalg.eigh(basis.mH @ (weights[0, :, None] * basis))
+        snrs, eigenmodes = torch.linalg.eigh(view(pilots[0]).mH @ view(pilots[0]))
         costs = (eigenmodes.mH @ cost @ eigenmodes).diagonal().real
         views = snrs.clamp_min(0).sqrt()[:, None, None, None].expand(-1, len(observed), 1, 1)
-        errors = [_posterior(correlation, observed, view, visible)[:, 0, 0] for view in views]
+        errors = [_posterior(correlation, observed, each, visible)[:, 0, 0] for each in views]
         return torch.stack(errors, -1) @ costs
     if symbols * len(cost) > MAX_UNKNOWNS:
         raise NoBoundError(
             f"with moving pilots the Wiener bound is computed for at most {MAX_UNKNOWNS} "
             f"symbols × paths, got {symbols} × {len(cost)}"
         )
-    views = torch.linalg.qr(weights.sqrt()[..., None] * basis).R
+    views = torch.linalg.qr(view(pilots)).R
     return torch.einsum("ij,tji->t", cost, _posterior(correlation, observed, views, visible)).real
 
 
@@ -129,7 +141,9 @@ class WienerBound(nn.Module):
     ) -> Bound:
         """The bound, averaged over the pilot patterns on the leading axes of ``known``."""
         patterns = known.abs().reshape(-1, *received.shape[-2:])
-        if torch.allclose(patterns, patterns[0]):
+        if share_cells(received, known):
+            patterns = known[None]
+        elif torch.allclose(patterns, patterns[0]):
             patterns = patterns[:1]
         try:
             errors = [

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchchan.checks import whole
 from torchchan.evaluation.estimators import takes_data
+from torchchan.ofdm.despreading import despread
 from torchchan.trackers import Estimate, IMMTracker
 from torchchan.trackers.interface import State
 
@@ -39,6 +40,18 @@ class SlotBySlot(nn.Module):
             variances.append(out.variance)
             state = out.state
         return Estimate(torch.cat(channels, -2), torch.cat(variances, -2), out.state)
+
+
+class Despreading(nn.Module):
+    """Despreads a cover code for a ``tracker`` that would else fit the streams jointly."""
+
+    def __init__(self, tracker: nn.Module) -> None:
+        super().__init__()
+        self.tracker = tracker
+
+    def forward(self, received: Tensor, known: Tensor) -> Estimate:
+        """Track ``[..., 1, symbols, subcarriers]``."""
+        return self.tracker(*despread(received, known))
 
 
 class Forecast(nn.Module):

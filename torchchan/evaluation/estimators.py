@@ -13,6 +13,8 @@ from torch import nn
 
 from torchchan.configs import Tree, as_tree, build, literal, lookup, reachable, resolved, sources
 from torchchan.ofdm import Frame
+from torchchan.ofdm.despreading import despread
+from torchchan.trackers import IMMTracker
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 
 _OWN_KEYS = ("label", "inputs", "told")
@@ -57,7 +59,8 @@ class Estimator:
     def __call__(self, frame: Frame) -> Any:
         """Run the tracker on those fields of ``frame`` that it may see.
 
-        A tracker whose call has the option ``data`` gets the map of the data cells unasked.
+        A tracker whose call has the option ``data`` gets the map of the data cells unasked. One
+        that would take the other streams' pilots for its channel gets a cover code despread.
         """
         for field in self.inputs.values():
             if not isinstance(field, str) or not hasattr(frame, field):
@@ -67,13 +70,21 @@ class Estimator:
             inputs.setdefault("data", frame.data)
         if not inputs["known"].any():
             raise ValueError("the link has no pilots in these symbols")
-        return self.tracker(inputs.pop("received"), inputs.pop("known"), **inputs)
+        grid = inputs.pop("received"), inputs.pop("known")
+        raw = _fits_jointly(self.tracker) or "statistics" in self.inputs.values()
+        return self.tracker(*(grid if raw else despread(*grid)), **inputs)
 
     def told(self, observed: frozenset[str] = Frame.observed) -> str:
         """All that it gets beyond the ``observed`` fields, in words; empty if nothing."""
         hidden = [field for field in self.inputs.values() if field not in observed]
         words = [*(_WORDS.get(field, field) for field in hidden), *self.given]
         return ", ".join(dict.fromkeys(word for word in words if word))
+
+
+def _fits_jointly(tracker: nn.Module) -> bool:
+    """Whether it is an ``IMMTracker``, or a driver of one."""
+    inner = getattr(tracker, "tracker", None)
+    return isinstance(tracker, IMMTracker) or (inner is not None and _fits_jointly(inner))
 
 
 def takes_data(tracker: nn.Module) -> bool:

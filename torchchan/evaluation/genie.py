@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchchan.channels.prior import PathPrior
 from torchchan.checks import whole
+from torchchan.ofdm.despreading import share_cells
 from torchchan.ofdm.link import Channel
 from torchchan.ofdm.modem import Modem, steering
 from torchchan.trackers.interface import Estimate, pack_state, pilot_cells, shared_pilots
@@ -55,6 +56,8 @@ class Genie(nn.Module):
                 f"the genie has no model of {type(statistics).__name__}; it takes a FadingChannel "
                 "or a HighSpeedTrainChannel"
             )
+        if share_cells(received, known):
+            raise ValueError("the genie has no model of streams that share cells; use the bound")
         prior = statistics.prior(Modem(subcarriers, self.prefix).middles(symbols), symbols)
         power = sum(statistics.truth()["powers"])
         used = torch.ones(subcarriers, dtype=torch.bool) if used is None else used

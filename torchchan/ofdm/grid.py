@@ -29,6 +29,8 @@ class Pilots:
         power: A pilot's energy over a data cell's.
         isolation: Subcarriers on each side of a pilot that carry no data.
         width: Neighbouring pilots at each place of the comb; 5G's DMRS type 2 has 2 in every 6.
+        cover: So many streams share their pilots' cells. A cover code over as many of those cells
+            along the subcarriers tells them apart; that of 5G's ports 0 and 1 has 2.
     """
 
     spacing: int = 4
@@ -40,6 +42,7 @@ class Pilots:
     power: float = 1.0
     isolation: int = 0
     width: int = 1
+    cover: int = 1
 
     def __post_init__(self) -> None:
         whole("pilots.spacing", self.spacing, 1, MAX_SUBCARRIERS)
@@ -50,6 +53,7 @@ class Pilots:
             whole("each of pilots.symbols", symbol, 0, self.period - 1)
         whole("pilots.isolation", self.isolation, 0, 1024)
         whole("pilots.width", self.width, 1, self.spacing)
+        whole("pilots.cover", self.cover, 1, 16)
         number("pilots.power", self.power, 1e-6, 1e6)
 
     def mask(self, times: Tensor, subcarriers: int) -> Tensor:
@@ -69,7 +73,8 @@ class ResourceGrid:
         pilots: The pattern, laid over the used subcarriers.
         guard: Empty subcarriers at the lower and the upper edge.
         dc_null: Leave subcarrier ``subcarriers // 2`` empty.
-        streams: A symbol's pilots are dealt to the streams in turn, and the others stay silent.
+        streams: A symbol's pilots are dealt in turn to the streams, or to groups of
+            ``pilots.cover`` of them, and the others stay silent.
     """
 
     def __init__(
@@ -84,6 +89,10 @@ class ResourceGrid:
         self.streams = whole("streams", streams, 1, 16)
         if not isinstance(pilots, Pilots):
             raise TypeError(f"pilots must be a Pilots, got {pilots!r}")
+        if streams % pilots.cover:
+            raise ValueError(
+                f"streams must be a multiple of pilots.cover, {pilots.cover}, got {streams}"
+            )
         self.pilots = pilots
         if not isinstance(guard, Sequence) or len(guard) != 2:
             raise ValueError(f"guard must be [lower, upper], got {guard!r}")
@@ -99,7 +108,7 @@ class ResourceGrid:
     def pilot_energy(self) -> float:
         """One stream's pilot energy, averaged over the used cells after the preamble."""
         pilots = self.pilots
-        energy = pilots.power * pilots.width * len(pilots.symbols)
+        energy = pilots.power * pilots.width * pilots.cover * len(pilots.symbols)
         return energy / (pilots.period * pilots.spacing * self.streams)
 
     def layout(
@@ -114,12 +123,17 @@ class ResourceGrid:
         times = torch.arange(start, start + symbols)
         mask = torch.zeros(symbols, self.subcarriers, dtype=torch.bool)
         mask[:, self.used] = self.pilots.mask(times, int(self.used.sum()))
-        owner = (mask.cumsum(-1) - 1) % self.streams == torch.arange(self.streams)[:, None, None]
+        cover, count = self.pilots.cover, mask.cumsum(-1) - 1
+        groups, stream = self.streams // cover, torch.arange(self.streams)[:, None, None]
+        owner = count % groups == stream // cover
         # Equal pilots would add up to an impulse in time, and their ICI would add coherently.
         scrambler = torch.randint(
             4, (127, self.subcarriers), generator=torch.Generator().manual_seed(0)
         )
         values = points("qpsk", dtype)[scrambler[times % 127]] * self.pilots.power**0.5
+        if cover > 1:
+            chips = (stream * (count // groups) % cover).double() / cover
+            values = values * torch.exp(2j * torch.pi * chips).to(dtype)
         reach = self.pilots.isolation
         taken = torch.stack([mask.roll(by, -1) for by in range(-reach, reach + 1)]).any(0)
         return values * (mask & owner), self.used & ~taken

@@ -98,7 +98,7 @@ class Link(nn.Module):
         guard: Empty subcarriers at the lower and the upper edge.
         dc_null: Leave the middle subcarrier empty.
         antennas: At the receiver; they fade independently.
-        streams: Sent at once, with orthogonal pilots.
+        streams: Sent at once. Their pilots take turns, or share cells under ``pilots.cover``.
         domain: ``"frequency"`` multiplies each cell by the channel at mid-symbol. ``"time"``
             convolves with a channel that moves from sample to sample, so ICI and ISI are real.
         ici_reach: In the time domain, the neighbours on each side that ``Frame.ici`` holds.

@@ -46,6 +46,8 @@ def read(capture: Samples, link: Link | None) -> Contents:
     if link is None:
         raise ValueError("raw IQ needs link=, the torchchan.ofdm.Link that sent it")
     modem, grid, rate = link.modem, link.grid, capture.sample_rate
+    if grid.pilots.cover > 1:
+        raise ValueError("raw IQ cannot be synchronised on pilots under a cover code")
     bursts = _bursts(capture, link)
     rows = _rows(bursts, modem.length, _pilot_period(grid))
     count = rows[-1] + bursts[-1].symbols

@@ -166,6 +166,8 @@ def _pilots(config: DictConfig) -> str:
     across = "every subcarrier" if spacing == width else f"{width} in {spacing} subcarriers"
     along = "every symbol" if carrying == period else f"{carrying} in {period} symbols"
     pattern = f"{'staggered ' * bool(stagger % spacing)}pilots on {across} of {along}"
+    if (cover := _given(section, "cover", Pilots.cover)) > 1:
+        pattern += f" under a cover code of {cover}"
     return f"{start}, then {pattern}" if start else pattern
 
 
