@@ -98,6 +98,27 @@ def test_new_channels_phases_and_idle_time_need_no_reset(tracker):
     assert errors[2] < errors[0] - 0.5
 
 
+def test_new_channels_from_the_old_directions_do_not_pass_for_the_old_channels():
+    array, transmitter = (
+        phy.channel.tr38901.AntennaArray,
+        phy.nr.PUSCHTransmitter(phy.nr.PUSCHConfig()),
+    )
+    handset, mast = (
+        array(1, 1, "single", "V", "omni", 2.6e9),
+        array(1, 4, "dual", "cross", "38.901", 2.6e9),
+    )
+    cdl = phy.channel.tr38901.CDL("D", 100e-9, 2.6e9, handset, mast, "uplink", min_speed=5.0)
+    grid = transmitter.resource_grid
+    channel = phy.channel.OFDMChannel(cdl, grid, normalize_channel=True, return_channel=True)
+    estimator = SionnaEstimator(grid)
+    for _ in range(4):
+        y, h = channel(transmit(grid, 8), 0.01)
+        h_hat, err_var = estimator(y, 0.01)
+    error = decibels((h_hat - h).abs() ** 2)
+    assert error < -27
+    assert abs(decibels(err_var) - error) < 3
+
+
 def test_a_tracker_gets_cells_that_are_cleared_of_the_other_port():
     config = phy.nr.PUSCHConfig()
     config.num_antenna_ports = config.num_layers = 2
@@ -114,6 +135,10 @@ def test_precoding_groups_begin_at_the_first_subcarrier_in_use():
     h = h * 1j ** ((torch.arange(68) - 5) // 24)
     h_hat, _ = SionnaEstimator(grid)(receive(grid, h), 0.01)
     assert decibels((h_hat - h[..., 5:-3]).abs() ** 2) < -28
+    # This tracker knows nothing of such groups, and its variance must show that.
+    estimator = SionnaEstimator(grid, HybridTracker(smooth=True, antenna_axes=1))
+    h_hat, err_var = estimator(receive(grid, h), 0.01)
+    assert abs(decibels(err_var) - decibels((h_hat - h[..., 5:-3]).abs() ** 2)) < 3
 
 
 def test_new_pilots_keep_the_memory_and_a_repeated_slot_counts_once():
@@ -123,6 +148,7 @@ def test_new_pilots_keep_the_memory_and_a_repeated_slot_counts_once():
         grid = resource_grid()
         estimator.set_resource_grid(grid)
         y = receive(grid, h)
+        y[..., 2, 5] = math.nan
         h_hat, err_var = estimator(y, 0.01)
         torch.testing.assert_close(estimator(y, 0.01), (h_hat, err_var))
         stated.append(decibels(err_var))

@@ -123,7 +123,7 @@ class SionnaEstimator(BaseChannelEstimator):
         y = self._checked(y).cpu()
         received = y.flatten(0, 1)
         received = received if len(self._columns) == y.shape[-1] else received[..., self._columns]
-        seen = received.detach()[..., (self._slot.pilots != 0).any(0)]
+        seen = received.detach()[..., (self._slot.pilots != 0).any(0)].nan_to_num(0, 0, 0)
         again = self._last is not None and torch.equal(seen, self._last[0])
         before = self._last[1] if self._last is not None and again else self._kept
         out, past = track(received, _noise(no, y), self._slot, before.past, self.array)

@@ -9,6 +9,10 @@ import torch
 
 from tests.trackers.slots.cells import DELAYS, POWERS, channels, dmrs, fading, spin
 from torchchan import IMMTracker
+from torchchan.channels import FadingChannel
+from torchchan.ofdm import Link, Pilots, SlotPhase, Spur
+from torchchan.ofdm.despreading import despread
+from torchchan.trackers.mimo.antennas import Tracked, _fits
 
 
 def decibels(values):
@@ -44,6 +48,31 @@ def test_streams_that_share_cells_are_tracked_nearly_as_well_as_one_alone(option
     assert abs(decibels(out.variance[..., 14:, :]) - error) < 3.5
 
 
+@pytest.mark.parametrize(
+    ("impairments", "most"), [([], -32), ([Spur()], -32), ([SlotPhase()], -28)]
+)
+def test_our_link_under_a_cover_code_gains_over_despreading(impairments, most):
+    pilots = Pilots(2, period=2, cover=2)
+    link = Link(48, pilots=pilots, snr=25, antennas=2, streams=2, impairments=impairments)
+    channel = FadingChannel(doppler=0.005, delays=[0, 0.5, 1.3, 2.2])
+    frame = link(channel, 1, 48, torch.Generator().manual_seed(0))
+    joint, plain = (
+        decibels(
+            (IMMTracker(antenna_axes=2)(*grid).channel - frame.channel)[..., 24:, :].abs() ** 2
+        )
+        for grid in ((frame.received, frame.known), despread(frame.received, frame.known))
+    )
+    assert joint < min(most, plain - 10)
+
+
+def test_the_arrays_estimate_stands_where_the_first_tracker_is_sure_and_wrong():
+    truth = torch.ones(1, 8, 48, dtype=torch.cdouble)
+    ones, pilots, wrong = truth.real, truth + 0.1 * torch.randn_like(truth), truth + 0.1
+    tracked = Tracked(pilots, ones, 0.01 * ones, wrong, 1e-4 * ones, wrong, 1e-4 * ones)
+    assert _fits(tracked, truth).all()
+    assert not _fits(tracked, truth + 0.2).any()
+
+
 @pytest.mark.parametrize("options", [{}, {"array": (1, 16), "smooth": True}])
 def test_an_array_gains_over_the_same_antennas_in_groups(options):
     h, received, known = on_array()
@@ -77,6 +106,9 @@ def test_chunks_through_a_saved_state_equal_one_pass(stage):
             torch.testing.assert_close(getattr(out, field), getattr(whole, field)[..., chunk, :])
         torch.save(out.state, file)
         state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    if stage == "streams":
+        # Older states have no such field.
+        del state["streams"]["links"][0]["whitening"]
     ahead = tracker.predict(state, 1).channel
     assert decibels((ahead - whole.channel[..., -1:, :]).abs() ** 2) < -20
     with pytest.raises(ValueError, match="state is damaged"):

@@ -63,13 +63,13 @@ class Result(NamedTuple):
     kinds: torch.Tensor
 
 
-def run(slots, pilots=dmrs, noise=0.01, given=None, idle=0, array=None, extra=None):
-    """A ``Result`` for each slot. ``extra`` adds to what is received."""
+def run(slots, pilots=dmrs, noise=0.01, given=None, idle=0, array=None, extra=None, source=qpsk):
+    """A ``Result`` for each slot. ``extra`` adds to what is received; ``source`` draws data."""
     past, results = Past.none(), []
     for h in slots:
         sent = pilots() if callable(pilots) else pilots
         data = (sent == 0).all(0).all(1, keepdim=True).expand(sent.shape[1:])
-        y = (h * (sent + data * qpsk(*sent.shape))).sum(2)
+        y = (h * (sent + data * source(*sent.shape))).sum(2)
         y = y + noise**0.5 * torch.randn_like(y) + (extra(y) if extra else 0)
         told = torch.full(y.shape[:2], noise if given is None else given, dtype=torch.double)
         slot = Slot(sent, data, torch.arange(y.shape[-1]))

@@ -14,7 +14,11 @@ from torchchan.trackers.slots.separation import JointFit
 
 TONES, SIZE, NOISE, MODEL = torch.arange(12), 288, 0.02, 15
 ZERO, ONE = torch.zeros(1).long(), torch.ones(1).double()
-STAGGERED = qpsk(1, 14, 12) * (torch.arange(14)[:, None] % 7 * 2 == TONES % 4)
+PILOTS = {
+    "cover code": lambda: dmrs((0, 1), tones=12),
+    "own scramblings": lambda: dmrs((0, 1), tones=12, scrambled=True),
+    "staggered": lambda: qpsk(1, 14, 12) * (torch.arange(14)[:, None] % 7 * 2 == TONES % 4),
+}
 
 
 def in_frequency(spectrum):
@@ -22,37 +26,47 @@ def in_frequency(spectrum):
     return (ramps * spectrum) @ ramps.mH
 
 
-@pytest.mark.parametrize(
-    "pilots", [dmrs((0, 1), tones=12), dmrs((0, 1), tones=12, scrambled=True), STAGGERED]
-)
-def test_a_separated_stream_gets_the_joint_posterior(pilots):
+@pytest.mark.parametrize("kind", PILOTS)
+@pytest.mark.parametrize("impaired", [False, True])
+def test_a_separated_stream_gets_the_joint_posterior(kind, impaired):
+    """If ``impaired``, three tones are noisier and each stream has a carrier offset of its own."""
+    pilots = PILOTS[kind]()
     streams = len(pilots)
+    quiet = torch.where(impaired & (TONES // 3 == 1), 0.1, 1.0).double()
+    centroid = impaired * torch.tensor([0.02, -0.01]).double()[:streams]
+    turns = spin(centroid[:, None] * torch.arange(14))
     spectrum = torch.rand(streams, SIZE).double() * (torch.arange(SIZE) < 20) / 10
     in_time = jakes(fading.DOPPLER[MODEL].item(), torch.arange(14))
-    priors = [torch.kron(in_time + 0j, in_frequency(own)) for own in spectrum]
+    priors = [
+        torch.kron(in_time * turned[:, None] * turned.conj(), in_frequency(own))
+        for own, turned in zip(spectrum, turns, strict=True)
+    ]
     crossed = [prior * x.flatten().conj() for prior, x in zip(priors, pilots, strict=True)]
     signal = sum(x.flatten()[:, None] * cross for cross, x in zip(crossed, pilots, strict=True))
-    gain = crossed[0] @ (signal + NOISE * torch.eye(168)).inverse()
+    gain = crossed[0] @ (signal + NOISE * torch.diag(quiet.repeat(14) ** -2)).inverse()
     y = torch.randn(14, 12, dtype=torch.cdouble)
 
     (pattern,) = split(pilots, TONES)
-    profiles = Profiles(spectrum[None], ZERO, ZERO, ONE, NOISE * ONE)
+    profiles = Profiles(spectrum[None], ZERO, ZERO, ONE, NOISE * ONE, quiet[None, pattern.columns])
     probability = torch.eye(len(fading.DOPPLER)).double()[None, [MODEL] * streams]
-    joint = JointFit(pattern, profiles, probability, Clock.of_slot(14))
+    joint = JointFit(pattern, profiles, probability, Clock.of_slot(14), centroid[None])
     values = joint.separated(y[None, None, pattern.symbols[:, None], pattern.columns])[0]
     own, slot = profiles.stream(0, pattern.weight[0]), Clock.of_slot(14)
     clock = slot.of(pattern.symbols)
     whitening = own.noise.rsqrt().expand(1, len(pattern.symbols))
     power, weights = fading.time_modes(probability[:, 0], clock, whitening)
     cross = fading.covariance(probability[:, 0], slot, clock) @ weights
-    observed = solve.TimeModes((weights.mT + 0j) @ values, power, cross)
+    observed = solve.TimeModes(
+        (weights.mT * turns[0, pattern.symbols].conj()) @ values, power, cross
+    )
     modes = solve.basis(own, pattern.tones, TONES, 10**9)
-    channel, variance = spatial.solved(observed, modes, None, ONE.expand(1, 14) + 0j, y.dtype)
+    channel, variance = spatial.solved(observed, modes, None, turns[:1], y.dtype)
     variance = variance[:, 0] + joint.slot_leakage(0, slot).given(variance[:, 0])
 
     torch.testing.assert_close(channel.flatten(), gain @ y.flatten(), atol=1e-5, rtol=0)
     exact = (priors[0] - gain @ crossed[0].mH).diagonal().real.view(14, 12)
-    torch.testing.assert_close(variance[0, [0, 13]], exact[[0, 13]], atol=0, rtol=0.05)
+    # The leakage leaves out the modes that are below the noise.
+    torch.testing.assert_close(variance[0, [0, 13]], exact[[0, 13]], atol=0, rtol=0.1)
 
 
 def test_the_evidence_is_the_gaussian_log_density_at_any_phase_of_the_newest_symbols():

@@ -70,6 +70,29 @@ def lost(y):
     return missing
 
 
+def spur(y):
+    return 1.0 * (TONE == 30)
+
+
+def interferer(y):
+    return torch.randn_like(y) * (TONE // 12 == 2)
+
+
+def steady_pilots(ports=(0,)):
+    """The same in both symbols, so that a spur looks like a part of the channel."""
+    return dmrs(ports)[:, 2, None] * ((SYMBOL == 2) | (SYMBOL == 11))
+
+
+def line_of_sight(shift, shape=FEW):
+    """A cold slot with nine tenths of its power on one path with that Doppler ``shift``."""
+    direct = spin(torch.rand(*shape, 1, 1) + shift * SYMBOL)
+    return [0.9**0.5 * direct + 0.1**0.5 * fresh(1, shape=shape)[0]]
+
+
+def gaussian(*shape):
+    return torch.randn(*shape, dtype=torch.cdouble)
+
+
 # Each has the largest error that it may leave in its last slot.
 CASES = {
     "new channels": (-30.5, lambda: run(fresh(3))),
@@ -112,6 +135,36 @@ CASES = {
     "noise given wrongly": (-30, lambda: run(fresh(1), given=1)),
     "tiny signal": (-210, lambda: run([1e-9 * fresh(1)[0]], noise=1e-20)),
     "silent user": (-35, lambda: run([0 * fresh(1, shape=(32, 2, 1))[0]])),
+    "spur": (-32, lambda: run(channels(3, shape=FEW), steady_pilots(), extra=spur)),
+    "spur under a cover code": (
+        -29,
+        lambda: run(fresh(1, shape=(4, 2, 2)), steady_pilots((0, 1)), extra=spur),
+    ),
+    "spur and precoding groups": (-27.5, lambda: run(precoded(fresh(1, shape=FEW)), extra=spur)),
+    "interferer on one block": (-27, lambda: run(fresh(1), extra=interferer)),
+    "interferer, one symbol": (
+        -23,
+        lambda: run(fresh(2, shape=(16, 2, 1)), dmrs(symbols=(2,)), extra=interferer),
+    ),
+    "line of sight, one symbol": (-24, lambda: run(line_of_sight(0.005), dmrs(symbols=(2,)))),
+    "line of sight and data that are no QAM": (
+        -18,
+        lambda: run(line_of_sight(0.002), dmrs(symbols=(2,)), source=gaussian),
+    ),
+    "carrier offset, one symbol, second slot": (
+        -25,
+        lambda: run(turning(channels(2, shape=FEW), 0.01), dmrs(symbols=(2,))),
+    ),
+    "carrier offset under a cover code in time": (
+        -39,
+        lambda: run(
+            turning(fresh(1, shape=(2, 4, 2)), 0.02), dmrs((0, 4), (2, 10), length=2), noise=1e-3
+        ),
+    ),
+    "fast fading under a cover code in time": (
+        -20,
+        lambda: run(fresh(1, 0.025, shape=(4, 4, 2)), dmrs((0, 4), (2, 10), length=2), noise=1e-3),
+    ),
     "missing cells": (-32, lambda: run(channels(3), extra=lost)),
 }
 
@@ -130,6 +183,11 @@ def test_with_one_pilot_symbol_the_data_cells_show_how_fast_the_channel_fades(an
     last = run(fresh(2, doppler, shape=(24, antennas, 1)), dmrs(symbols=(2,)))[-1]
     assert (last.kinds == RESTARTED).all()
     assert abs(last.stated) < 2
+
+
+def test_an_interferer_that_has_gone_costs_the_next_slot_nothing():
+    bursts = iter([interferer, torch.zeros_like])
+    assert run(channels(2), extra=lambda y: next(bursts)(y))[-1].error < -30.5
 
 
 def test_an_allocation_that_hops_back_finds_its_memory():

@@ -265,5 +265,10 @@ class ArrayFollower:
 
 
 def _fits(tracked: Tracked, channel: Tensor) -> Tensor:
-    """Where ``channel`` is about as near the first tracker's as the truth is, ``[symbols]``."""
-    return energy(channel - tracked.channel).sum((1, 2)) < 2.5 * tracked.variance.sum((1, 2))
+    """Where ``channel`` has missed nothing that the first tracker has found, ``[symbols]``.
+
+    It is then about as near that one's estimate as the truth is. Or else it fits the pilots better,
+    in which case it is the first tracker that is further off than it says.
+    """
+    near = energy(channel - tracked.channel).sum((1, 2)) < 2.5 * tracked.variance.sum((1, 2))
+    return near | (tracked.misfit(channel) < tracked.misfit(tracked.channel))

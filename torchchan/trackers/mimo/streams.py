@@ -23,6 +23,8 @@ from torchchan.trackers.slots.separation import JointFit
 _KEPT, _JOINT, _LONGEST_CODE = 16, 4, 8
 # No band of a joint fit spans more tones.
 _WIDEST = 1024
+# A fit that is so much worse than its model expects, and than the shortest one, spans a jump.
+_JUMPED = 1.5
 
 
 @dataclass
@@ -39,6 +41,8 @@ class Separator:
         probability: Of each stream's fading models, ``[streams, models]``.
         noise: The variance of a cell's, as each stream's pilots show it; 0 before a fit.
         leakage: The latest, ``[3, streams, subcarriers]``.
+        whitening: Of the noise under each stream's pilots, ``[streams, subcarriers]``; None while
+            it is white.
     """
 
     time: Tensor
@@ -50,6 +54,7 @@ class Separator:
     probability: Tensor
     noise: Tensor
     leakage: Tensor
+    whitening: Tensor | None = None
 
     @classmethod
     def start(cls, antennas: int, streams: int, tones: Tensor) -> "Separator":
@@ -95,6 +100,10 @@ class Separator:
                 lost = shared[symbol] & (~present[symbol] if others is not None else True)
                 row = row if others is None else row - others.to(row.dtype)
                 rows[symbol] = torch.where(lost, math.nan, row)
+            elif (alone := (sent[:, symbol] != 0).any(1)).any():
+                # Pilots that a stream has to itself wash out what the shared ones have left.
+                kept = (1 - alone.double() / _JOINT)[:, None]
+                self.leakage = torch.cat([self.leakage[:2] * kept, self.leakage[2:]])
             leakages.append(self.leakage)
         return torch.stack(rows, 2), torch.stack(leakages, 2)
 
@@ -113,9 +122,9 @@ class Separator:
             self._refit(tones, given)
             fits.clear()
 
-    def _depth(self) -> int:
-        """The number of symbols in a joint fit: a whole cover code, if that is long."""
-        depths = range(_JOINT, _LONGEST_CODE + 1)
+    def _depth(self, least: int = _JOINT) -> int:
+        """The number of symbols in a joint fit: a whole cover code, if that is longer."""
+        depths = range(least, _LONGEST_CODE + 1)
         return next((n for n in depths if _independent(self.pilots[:, -n:])), _JOINT)
 
     def _refit(self, tones: Tensor, given: float) -> None:
@@ -142,10 +151,27 @@ class Separator:
             self.spectrum = self.spectrum.index_put(streams, found.each()[0][0])
             self.probability = self.probability.index_put(streams, probability[0])
             self.noise = self.noise.index_put(streams, found.noise)
+            if found.whitening is not None or self.whitening is not None:
+                whitening = torch.ones_like(self.leakage[0])
+                whitening = whitening if self.whitening is None else self.whitening.clone()
+                own = 1.0 if found.whitening is None else found.whitening
+                whitening[band.streams[:, None], band.columns] = own
+                self.whitening = whitening
 
     def _others(self, newest: Tensor, tones: Tensor, fits: dict) -> Tensor:
         """What the other streams add to each one's cells, ``[antennas, streams, subcarriers]``."""
-        rows = self._depth()
+        channel, leakage, misfit = self._fitted(newest, self._depth(), tones, fits)
+        if misfit > _JUMPED:
+            shortest = self._fitted(newest, self._depth(1), tones, fits)
+            if misfit > _JUMPED * shortest[2]:
+                channel, leakage, _ = shortest
+        signals, self.leakage = channel * self.pilots[:, -1], leakage
+        return signals.sum(1, keepdim=True) - signals
+
+    def _fitted(
+        self, newest: Tensor, rows: int, tones: Tensor, fits: dict
+    ) -> tuple[Tensor, Tensor, float]:
+        """The newest symbol's channels from so many ``rows``, their leakage, and the misfit."""
         pilots, time = self.pilots[:, -rows:], self.time[-rows:] - self.time[-1]
         # Without the scrambling that the streams have in common, a few fits serve all symbols.
         common = pilots.gather(0, (pilots != 0).byte().argmax(0)[None])[0].sgn().conj()
@@ -158,16 +184,17 @@ class Separator:
             if len(fits) >= _KEPT:
                 fits.clear()
             fits[key] = self._joint_fits(plain, time, tones)
-        joint_fits, self.leakage = fits[key]
+        joint_fits, leakage = fits[key]
         cells = torch.cat([self.cells[:, -rows:-1], newest[:, None]], 1) * common
-        channel = newest.new_zeros(len(newest), *pilots[:, -1].shape)
+        channel, misfit = newest.new_zeros(len(newest), *pilots[:, -1].shape), 0.0
         for fit in joint_fits:
             band = fit.pattern
-            mean = fit.means(cells[None, :, band.symbols[:, None], band.columns])[:, 0, :, -1]
+            seen = cells[None, :, band.symbols[:, None], band.columns]
+            mean = fit.means(seen)[:, 0, :, -1]
+            misfit += float(fit.misfit(seen)) / len(joint_fits)
             own = (band.columns >= band.served.start) & (band.columns < band.served.stop)
             channel[:, band.streams[:, None], band.columns[own]] = mean.transpose(0, 1)[..., own]
-        signals = channel * pilots[:, -1]
-        return signals.sum(1, keepdim=True) - signals
+        return channel, leakage, misfit
 
     def _joint_fits(
         self, pilots: Tensor, time: Tensor, tones: Tensor
@@ -181,6 +208,9 @@ class Separator:
             profiles = Profiles(
                 self.spectrum[None, band.streams], first, first, noise / noise, noise
             )
+            if self.whitening is not None:
+                whitening = self.whitening[band.streams[:, None], band.columns]
+                profiles = profiles._replace(whitening=whitening.amin(0, keepdim=True))
             probability = self.probability[None, band.streams]
             fits.append(JointFit(band, profiles, probability, Clock(time, 0 * time)))
             for place, stream in enumerate(band.streams.tolist()):

@@ -20,7 +20,7 @@ _BLOCK = 8
 
 
 def aged(
-    received: Tensor,
+    cells: Tensor,
     data: Tensor,
     channel: Tensor,
     variance: Tensor,
@@ -31,7 +31,7 @@ def aged(
     """Carry an estimate from the pilots' place to all of the slot.
 
     Args:
-        received: ``[links, antennas, symbols, subcarriers]``.
+        cells: What was received, ``[links, antennas, symbols, subcarriers]``.
         data: The cells in which every stream sends data, ``[symbols, subcarriers]``.
         channel: At the pilots, ``[links, antennas, streams, subcarriers]``.
         variance: Of ``channel``.
@@ -52,12 +52,12 @@ def aged(
     lost = 1 - correlation.square()
     fixed = channel.detach().to(torch.complex128)
     power = (energy(fixed) + variance).mean((1, 3))
-    cells = received.detach().nan_to_num(0, 0, 0).to(torch.complex128)
     if channel.shape[1] > channel.shape[2]:
         far = full & (2 * lag.abs() >= lag[full].abs().max())
-        floor = noise + variance.double().mean((1, 3)).sum(1)
+        near = torch.where(full, lag.abs(), torch.inf).topk(3, largest=False).indices
+        floor = noise[:, None] + variance.double().mean(1).sum(1)
         moved = power.sum(1, keepdim=True) * lost[:, far].mean(1)
-        evidence = _outside(cells[:, :, far], fixed, floor[:, None], moved)
+        evidence = _outside(cells[:, :, near], cells[:, :, far], fixed, floor, moved)
     else:
         rate = (lost / lag.square().clamp_min(1))[:, full].mean(1)
         evidence = _drift(energy(cells[:, :, full]), lag[full], power.mean(1, keepdim=True) * rate)
@@ -70,15 +70,25 @@ def aged(
     return channel[:, :, :, None] * kept, variance, experience.fading
 
 
-def _outside(cells: Tensor, channel: Tensor, floor: Tensor, moved: Tensor) -> Tensor:
-    """The evidence ``[links, models]`` of the cells' energy outside the span of ``channel``.
+def _outside(near: Tensor, far: Tensor, channel: Tensor, floor: Tensor, moved: Tensor) -> Tensor:
+    """The evidence ``[links, models]`` of the energy outside the span of ``channel``.
 
-    It is ``floor`` ``[links, 1]`` plus ``moved`` ``[links, models]`` in each dimension.
+    In the cells ``far`` from the pilots, each dimension holds ``floor`` ``[links, subcarriers]``
+    plus ``moved`` ``[links, models]``. Those ``near`` them show which tones have interference.
     """
-    span, cells = torch.linalg.qr(channel.permute(0, 3, 1, 2))[0], cells.permute(0, 3, 1, 2)
+    span = torch.linalg.qr(channel.permute(0, 3, 1, 2))[0]
     free = channel.shape[1] - channel.shape[2]
-    count = cells.shape[1] * cells.shape[3] * free
-    outside = energy(cells - span @ (span.mH @ cells)).sum((1, 2, 3))[:, None] / count
+    early, late = (
+        energy(cells - span @ (span.mH @ cells)).sum(2).mean(2) / free
+        for cells in (near.permute(0, 3, 1, 2), far.permute(0, 3, 1, 2))
+    )
+    quiet = floor.median(1, keepdim=True).values
+    # Fading grows with the distance from the pilots, and interference does not.
+    kept = ((early < 4 * quiet) | (early < late / 8)) & (floor < 2 * quiet)
+    kept |= kept.sum(1, keepdim=True) < kept.shape[1] / 4
+    tones = kept.sum(1, keepdim=True)
+    outside, floor = ((part * kept).sum(1, keepdim=True) / tones for part in (late, floor))
+    count = tones * far.shape[2] * free
     # The energy is nearly gamma distributed, and the floor is itself uncertain by a tenth.
     mean = floor + moved
     shape = 1 / ((floor / mean) ** 2 * (1 / count + 0.01) + (moved / mean) ** 2 / (_PATHS * free))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.trackers.interface import State, detach_state
-from torchchan.trackers.slots.algebra import turn
+from torchchan.trackers.slots.algebra import energy, turn
 from torchchan.trackers.slots.memory import RESTARTED
 from torchchan.trackers.slots.tracker import SlotEstimate
 
@@ -71,7 +71,7 @@ def delegated(
         sent = by_stream(own.channel) * known[..., columns]
         others = sent.sum((2, 3), keepdim=True) - sent
         cells = cells - others.new_zeros(*others.shape[:-1], size).index_copy(-1, columns, others)
-    kind, phase, delay = (part.view(*links, 1, 1, 1) for part in own.change)
+    kind, phase, delay = (part.view(*links, 1, 1, 1) for part in own.change[:3])
     offsets = turn(phase - delay * tones)
     fresh, cohorts, idle = torch.ones_like(kind).bool(), [], 0
     if kept is not None and kept.offsets.shape == offsets.shape:
@@ -97,4 +97,9 @@ def delegated(
         variance = torch.where(members, out.variance, variance)
         later.append(Cohort(detach_state(out.state), members))
     variance = variance[..., columns] + by_stream(own.leakage)
-    return (channel * turned)[..., columns], variance, Delegated(later, offsets, time + symbols)
+    channel = (channel * turned)[..., columns]
+    # By the triangle inequality, its error is at least its distance from ours less our own error.
+    apart = energy(channel - by_stream(own.channel)).mean((-3, -2), keepdim=True).detach()
+    doubt = by_stream(own.variance).mean((-3, -2), keepdim=True).detach()
+    variance = variance.maximum((apart.sqrt() - doubt.sqrt()).clamp_min(0).square())
+    return channel, variance, Delegated(later, offsets, time + symbols)

@@ -33,7 +33,7 @@ PRIOR = _prior()
 RENEWED = _RENEWAL > 0
 VAGUE = 0.9 * PRIOR + 0.1 / len(PRIOR)
 # The largest carrier offset or Doppler centroid, in cycles per symbol.
-_LARGEST_CENTROID = 0.05
+LARGEST_CENTROID = 0.05
 
 
 class Clock(NamedTuple):
@@ -132,7 +132,7 @@ def centroid(gains: ModeGains, clock: Clock, used: Tensor) -> Tensor:
     products = gains.values[..., 1:] * gains.values[..., :-1].conj()
     products = (products * weight[..., None]).sum(1) * used[:, :-1]
     lags = clock.time.diff()
-    grid = torch.linspace(-_LARGEST_CENTROID, _LARGEST_CENTROID, 101, dtype=torch.float64)
+    grid = torch.linspace(-LARGEST_CENTROID, LARGEST_CENTROID, 101, dtype=torch.float64)
     # Long gaps would turn too far between the points of the grid. Of aliases, the smallest wins.
     near = products * (lags <= 4 * lags.min().clamp_min(7))
     fit = (near @ turn(-lags[:, None] * grid)).real - 0.1 * near.abs().sum(1)[:, None] * grid.abs()

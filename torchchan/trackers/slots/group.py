@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.trackers.slots import fading, memory, profiles, solve, spatial
+from torchchan.trackers.slots import fading, interference, memory, profiles, solve, spatial
 from torchchan.trackers.slots.fading import Clock
-from torchchan.trackers.slots.likelihood import CellSnapshots
+from torchchan.trackers.slots.likelihood import CellSnapshots, step
 from torchchan.trackers.slots.memory import Change, Experience, SlotWindow
 from torchchan.trackers.slots.patterns import PilotGroup
 from torchchan.trackers.slots.profiles import Candidates, Profiles
@@ -75,19 +75,22 @@ def estimate(
         separated = (cells / pattern.pilots[0])[None]
         leakages = [Leakage.none()]
     else:
-        joint = JointFit(pattern, found, probability, clock)
+        joint = _joint_fit(pattern, cells.detach(), found, probability, clock, kept)
         separated = joint.separated(cells)
         leakages = [joint.slot_leakage(stream, clock) for stream in range(streams)]
     estimates, windows, experiences = [], [], []
     for stream, values in enumerate(separated):
         own = found.stream(stream, pattern.weight[stream])
-        slot = SlotWindow.of_slot(values, own.noise, clock.amid(pattern.occasions))
+        slot = SlotWindow.of_slot(values, own, clock.amid(pattern.occasions))
         past, experience = kept.windows[stream], kept.experiences[stream]
         modes, change = _basis(pattern, own, values), Change.restart(len(cells))
         if past is not None and past.values.shape[:2] == values.shape[:2]:
             slot, change, experience = memory.continued(
                 past, slot, modes, pattern.tones, pattern.span, experience
             )
+            if (whitening := slot.common_whitening()) is not None:
+                own = own._replace(whitening=whitening)
+                modes = _basis(pattern, own, values)
         window, in_time, experience = memory.settled(slot, modes, experience)
         observed = _observed(window, in_time, clock)
         if pattern.regular:
@@ -119,23 +122,77 @@ def statistics(
     data, candidates, pool = snapshots(pattern, cells, given, vague), kept.candidates, kept.pool
     if candidates is None or not candidates.fit(data):
         candidates, pool = Candidates(data, pattern.delays, pattern.span), None
-    found, alike, pool = profiles.pooled(*candidates.best(data), pool)
+    fixed = candidates.best(data)
+    if disturbed := interference.find(data, candidates, fixed[2]):
+        fixed = candidates.best(disturbed.cleaned(data))
+    found, alike, pool = profiles.pooled(*fixed, pool)
+    found = disturbed.applied(found) if disturbed else found
     probability = fading.VAGUE.expand(len(cells), len(pattern.streams), -1)
     if not pattern.regular:
         columns = []
         separated = JointFit(pattern, found, probability, clock).separated(cells)
         for stream, values in enumerate(separated):
             own = found.stream(stream, pattern.weight[stream])
-            slot = SlotWindow.of_slot(values, own.noise, occasions)
+            own = own if pattern.scrambling is not None else _rescaled(pattern, own, values)
+            slot = SlotWindow.of_slot(values, own, occasions)
             modes = _basis(pattern, own, values)
             evidence = fading.evidence(slot.gains(modes), occasions)[0]
             columns.append(memory.fading_probability(evidence, kept.experiences[stream])[0])
         probability = torch.stack(columns, 1)
         in_time = fading.covariance(probability.mean(1), symbols, symbols)
-        # Without ``scrambling``, the profiles so far rest on the vague fading.
-        alike = alike & (pattern.scrambling is not None)
-        found = profiles.refined(snapshots(pattern, cells, given, in_time), found, alike)
+        if pattern.scrambling is None:
+            # The snapshots' powers could not be fitted, so all so far rests on the vague fading.
+            data, alike = snapshots(pattern, cells, given, in_time), torch.zeros_like(alike)
+        elif len(pattern.symbols) <= 2:
+            # Two symbols have the same snapshots under any fading.
+            data = data._replace(power=fixed[0].power)
+        else:
+            # The powers are fitted, since no model of fading allows for a jump of phase.
+            data = snapshots(pattern, cells, given, in_time)
+            data = data._replace(power=candidates.best(data)[0].power)
+        found = profiles.refined(interference.whitened(data, found.whitening), found, alike)
     return found, alike, probability, kept._replace(pool=pool, candidates=candidates)
+
+
+def _rescaled(pattern: PilotGroup, own: Profiles, values: Tensor) -> Profiles:
+    """With the power that each occasion shows by itself, which does not depend on the fading.
+
+    Under too slow a model, the raw cells' fast changes pass for a stronger channel.
+    """
+    power, coupling = own.noise.new_ones(len(values), values.shape[2]), values.new_ones(1, 1, 1)
+    data = CellSnapshots(values, power, own.noise, coupling, pattern.tones)
+    fit = step(*own.each(), interference.whitened(data, own.whitening), None).levels
+    return own._replace(scale=own.scale * fit.scale[:, 0])
+
+
+def _joint_fit(
+    pattern: PilotGroup,
+    cells: Tensor,
+    found: Profiles,
+    probability: Tensor,
+    clock: Clock,
+    kept: Remembered,
+) -> JointFit:
+    """Around each stream's centroid, if that matters to telling the streams apart."""
+    joint = JointFit(pattern, found, probability, clock)
+    if pattern.scrambling is not None:
+        return joint
+    centroids, probabilities = [], []
+    for stream, values in enumerate(joint.separated(cells)):
+        own, past = found.stream(stream, pattern.weight[stream]), kept.windows[stream]
+        slot = SlotWindow.of_slot(values, own, joint.occasions)
+        slot, around, _ = memory.settled(
+            slot, _basis(pattern, own, values), kept.experiences[stream]
+        )
+        # One occasion cannot show a centroid, but the slots before it may have.
+        if len(pattern.occasions) == 1 and past is not None and len(past.values) == len(values):
+            slot = past
+        centroids.append(slot.centroid)
+        probabilities.append(around)
+    centroid = torch.stack(centroids, 1)
+    if not centroid.any():
+        return joint
+    return JointFit(pattern, found, torch.stack(probabilities, 1), clock, centroid)
 
 
 def _basis(pattern: PilotGroup, own: Profiles, values: Tensor) -> solve.Basis:
@@ -157,5 +214,6 @@ def _refined(
     """The links' own profiles, from their whole windows; and those in units of the new noise."""
     ones, coupling = torch.ones_like(parent.noise), torch.ones(1, 1, 1, dtype=torch.complex128)
     data = CellSnapshots(observed.values.detach(), observed.power, ones, coupling, pattern.tones)
+    data = interference.whitened(data, parent.whitening)
     found = profiles.refined(data, parent._replace(noise=ones), alike)
     return found._replace(noise=found.noise * parent.noise), observed.under(found.noise)

@@ -1,7 +1,8 @@
 """The Gaussian likelihood of pilots under a power delay profile, and its maximisation.
 
 Snapshot m of the cells has the covariance μ[m] Σₛ coupling[s] ∘ R[s] + σ²I, where R[s] is the
-Fourier transform of stream s's profile at the lags between the cells' tones.
+Fourier transform of stream s's profile at the lags between the cells' tones. Where the noise
+differs from tone to tone, that holds after each cell is multiplied by its whitening factor.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,8 @@ class CellSnapshots(NamedTuple):
         given: The noise variance that the caller expects, or 0, ``[links]``.
         coupling: The products of the cells' pilots, ``[streams, cells, cells]``.
         tones: Of the cells, ``[cells]``.
+        whitening: The factor that makes the noise white, ``[links, cells]``; None if it is. Only a
+            profile for each link can be fitted under it.
     """
 
     values: Tensor
@@ -38,10 +41,13 @@ class CellSnapshots(NamedTuple):
     given: Tensor
     coupling: Tensor
     tones: Tensor
+    whitening: Tensor | None = None
 
     def of(self, links: Tensor) -> "CellSnapshots":
         """Those of some links."""
-        return CellSnapshots(self.values[links], self.power[links], self.given[links], *self[3:])
+        own = self.values[links], self.power[links], self.given[links]
+        whitening = None if self.whitening is None else self.whitening[links]
+        return CellSnapshots(*own, self.coupling, self.tones, whitening)
 
 
 class Levels(NamedTuple):
@@ -73,10 +79,17 @@ def _same_group(grouping: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def modes(
-    spectrum: Tensor, grouping: Tensor, coupling: Tensor, tones: Tensor
+    spectrum: Tensor,
+    grouping: Tensor,
+    coupling: Tensor,
+    tones: Tensor,
+    whitening: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The eigenmodes of the cells' signal: powers ``[n, cells]`` and vectors."""
-    return eigenmodes((correlation(spectrum, grouping, tones, tones) * coupling).sum(1))
+    """The eigenmodes of the cells' whitened signal: powers ``[n, cells]`` and vectors."""
+    signal = (correlation(spectrum, grouping, tones, tones) * coupling).sum(1)
+    if whitening is not None:
+        signal = signal * whitening[:, None] * whitening[..., None]
+    return eigenmodes(signal)
 
 
 def by_delay(products: Tensor, tones: Tensor, size: int) -> Tensor:
@@ -169,7 +182,9 @@ def step(
         start: The last step's levels.
         weight: Each link's say in a common profile, ``[links]``.
     """
-    gains, vectors = modes(spectrum, grouping, data.coupling, data.tones)
+    gains, vectors = modes(spectrum, grouping, data.coupling, data.tones, data.whitening)
+    if data.whitening is not None:
+        vectors = vectors * data.whitening[..., None]
     inner = projected(data.values, vectors)
     fit = levels(energy(inner).mean(1)[:, None], gains[:, None], data, start)
     power = (data.power * fit.scale)[..., None]

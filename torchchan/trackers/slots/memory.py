@@ -10,6 +10,7 @@ from torchchan.trackers.slots import fading
 from torchchan.trackers.slots.algebra import batch_prior, eigenmodes, energy, recent, turn
 from torchchan.trackers.slots.fading import Clock, ModeGains
 from torchchan.trackers.slots.likelihood import projected
+from torchchan.trackers.slots.profiles import Profiles
 from torchchan.trackers.slots.solve import Basis
 
 # The most pilot symbols in a window, unless one slot has more.
@@ -24,6 +25,8 @@ _GAINS = 20
 _CENTROID, _JUMP = 4.0, 3.0
 # The evidence takes the noise as steady, so it must not have changed by more than this factor.
 _STEADY = 3.0
+# Noise alone seldom gives a gain more energy.
+_EMPTY = 6.0
 _RULED_OUT = 1e9
 
 
@@ -33,6 +36,7 @@ class SlotWindow(NamedTuple):
     Attributes:
         values: At the newest slot's phase and timing, ``[links, antennas, symbols, pilot tones]``.
         noise: Their variance, ``[links, symbols]``.
+        whitening: Of each symbol's noise along the tones, ``[links, symbols, pilot tones]``.
         phase: The cycles by which each symbol was turned to that phase, ``[links, symbols]``.
         clock: Of the symbols.
         first: The first symbol that belongs to each link's present channel, ``[links]``.
@@ -41,27 +45,42 @@ class SlotWindow(NamedTuple):
 
     values: Tensor
     noise: Tensor
+    whitening: Tensor
     phase: Tensor
     clock: Clock
     first: Tensor
     centroid: Tensor
 
     @classmethod
-    def of_slot(cls, values: Tensor, noise: Tensor, clock: Clock) -> "SlotWindow":
-        """One slot's ``values``, with each link's ``noise`` ``[links]``."""
-        noise = noise[:, None].expand(-1, len(clock.time))
+    def of_slot(cls, values: Tensor, profiles: Profiles, clock: Clock) -> "SlotWindow":
+        """One slot's ``values``, with the noise of the stream's ``profiles``."""
+        noise = profiles.noise[:, None].expand(-1, len(clock.time))
         zeros = torch.zeros_like(noise)
-        return cls(values, noise, zeros, clock, zeros[:, 0].long(), zeros[:, 0])
+        whitening = noise.new_ones(1, 1) if profiles.whitening is None else profiles.whitening
+        whitening = whitening[:, None].expand(values[:, 0].shape)
+        return cls(values, noise, whitening, zeros, clock, zeros[:, 0].long(), zeros[:, 0])
 
     @property
     def used(self) -> Tensor:
         """Which symbols belong to the present channel, ``[links, symbols]``."""
         return torch.arange(len(self.clock.time)) >= self.first[:, None]
 
+    def common_whitening(self) -> Tensor | None:
+        """One for all used symbols, ``[links, pilot tones]``; None if the noise is white.
+
+        It is that of their mean noise, but where the newest symbol has more.
+        """
+        if (self.whitening == 1).all():
+            return None
+        used = self.used[..., None]
+        mean = (used / self.whitening.square()).sum(1) / used.sum(1)
+        return mean.rsqrt().minimum(self.whitening[:, -1])
+
     def since(self, symbol: int) -> "SlotWindow":
         """Without the symbols before that one."""
         kept = slice(symbol, None)
-        cut = self.values[:, :, kept], self.noise[:, kept], self.phase[:, kept], self.clock.of(kept)
+        noise, whitening, phase = (part[:, kept] for part in self[1:4])
+        cut = self.values[:, :, kept], noise, whitening, phase, self.clock.of(kept)
         return SlotWindow(*cut, (self.first - symbol).clamp_min(0), self.centroid)
 
     def then(self, slot: "SlotWindow") -> "SlotWindow":
@@ -69,6 +88,7 @@ class SlotWindow(NamedTuple):
         return SlotWindow(
             torch.cat([self.values, slot.values], 2),
             torch.cat([self.noise, slot.noise], 1),
+            torch.cat([self.whitening, slot.whitening], 1),
             torch.cat([self.phase, slot.phase], 1),
             Clock(*map(torch.cat, zip(self.clock, slot.clock, strict=True))),
             self.first,
@@ -79,8 +99,11 @@ class SlotWindow(NamedTuple):
         """The centroid's turn at each ``time``, from the newest symbol; ``[links, symbols]``."""
         return turn(self.centroid[:, None] * (time - self.clock.time[-1]))
 
-    def gains(self, modes: Basis) -> ModeGains:
-        """The strongest gains of a beam and a delay mode, as the evidence takes them."""
+    def gains(self, modes: Basis, cautious: bool = False) -> ModeGains:
+        """The strongest gains of a beam and a delay mode, as the evidence takes them.
+
+        If ``cautious``, antennas count as correlated where the modes are too few to tell.
+        """
         noise = (self.noise * self.used).sum(1) / self.used.sum(1)
         values = projected(self.values.detach(), modes.vectors[..., :_GAINS]).mT
         values = values * noise.rsqrt()[:, None, None, None]
@@ -94,12 +117,15 @@ class SlotWindow(NamedTuple):
         strength = strength / strength.mean(1, keepdim=True)
         # Independent antennas spread the strengths too, up to the Marchenko-Pastur edge.
         edge = (1 + (values.shape[1] / (power / (1 + power)).sum(1)).sqrt()).square()
-        correlated = strength[:, -1] > edge
+        correlated = (strength[:, -1] > edge) | (cautious & (2 * edge > values.shape[1]))
         strength = torch.where(correlated[:, None], strength, 1)
         beams = torch.where(correlated[:, None, None], beams, torch.eye(values.shape[1]))
         power = (strength[..., None] * power[:, None]).flatten(1)
-        power, chosen = power.topk(min(_GAINS, power.shape[1]))
         values = (beams.mH @ values.flatten(2)).view(len(values), -1, values.shape[-1])
+        if cautious:
+            # An empty beam that was expected to hold a signal would pass for a very steady one.
+            power = power * ((energy(values) * self.used[:, None]).amax(2) > _EMPTY)
+        power, chosen = power.topk(min(_GAINS, power.shape[1]))
         return ModeGains(values[torch.arange(len(values))[:, None], chosen], power)
 
 
@@ -109,10 +135,12 @@ class Experience(NamedTuple):
     Attributes:
         fading: For the fading models, ``[links, models]``.
         changes: For continuing, a new phase, a new timing and restarting, ``[links, 4]``.
+        directions: The covariance between their antennas, ``[links, antennas, antennas]``.
     """
 
     fading: Tensor | None = None
     changes: Tensor | None = None
+    directions: Tensor | None = None
 
 
 class Change(NamedTuple):
@@ -122,17 +150,19 @@ class Change(NamedTuple):
         kind: ``CONTINUED``, ``NEW_PHASE``, ``NEW_TIMING`` or ``RESTARTED``.
         phase: The jump in cycles at tone 0.
         delay: The jump in cycles per tone.
+        renewed: The probability that the channel is a new one.
     """
 
     kind: Tensor
     phase: Tensor
     delay: Tensor
+    renewed: Tensor
 
     @classmethod
     def restart(cls, links: int) -> "Change":
         """For links with no past."""
         zeros = torch.zeros(links, dtype=torch.float64)
-        return cls(torch.full((links,), RESTARTED), zeros, zeros.clone())
+        return cls(torch.full((links,), RESTARTED), zeros, zeros.clone(), zeros + 1)
 
 
 def _turned(gains: ModeGains, rotation: Tensor) -> ModeGains:
@@ -188,7 +218,11 @@ def continued(
     known = len(past.clock.time)
     window = past.then(slot)
     clock, first, back = window.clock, window.first, window.rotation(window.clock.time).conj()
-    gains = _turned(window.gains(modes), back)
+    # From pilots at one place, one fade on correlated antennas would prove that a channel goes on.
+    cautious = False
+    if _blind(clock):
+        cautious, experience = _share_directions(slot, experience)
+    gains = _turned(window.gains(modes, cautious), back)
     assert experience.fading is not None
     prior = batch_prior(experience.fading, fading.PRIOR)
     # With pilots at one place in the slot, very fast fading would look just like a new channel.
@@ -211,14 +245,15 @@ def continued(
     if promising.any():
         ramp = turn(-delay[:, None] * tones)[:, None, None]
         moved = past._replace(values=past.values * ramp).then(slot)
-        moved_gains = _turned(moved.gains(modes), back).of(promising)
+        moved_gains = _turned(moved.gains(modes, cautious), back).of(promising)
         _, found, phase_then[promising] = followed(moved_gains, first[promising])
         new_timing[promising] = found - _JUMP
     evidence = torch.stack([same, new_phase, new_timing, (afresh + prior).logsumexp(1)], 1)
     unsteady = (slot.noise[:, 0] / past.noise[:, -1]).log().abs() > math.log(_STEADY)
     evidence[unsteady, :RESTARTED] = -math.inf
     rows = recent(evidence[~unsteady], experience.changes, _POOL)
-    kind = (evidence + batch_prior(rows, _PRIOR)).argmax(1)
+    odds = evidence + batch_prior(rows, _PRIOR)
+    kind = odds.argmax(1)
 
     phase = phase * (kind == NEW_PHASE) + phase_then * (kind == NEW_TIMING)
     delay = delay * (kind == NEW_TIMING)
@@ -228,14 +263,33 @@ def continued(
         first=torch.where(kind == RESTARTED, known, past.first),
     )
     window = past.then(slot).since(int(past.first.min()))
-    return window, Change(kind, phase, delay), experience._replace(changes=rows)
+    return (
+        window,
+        Change(kind, phase, delay, odds.softmax(1)[:, RESTARTED]),
+        experience._replace(changes=rows),
+    )
+
+
+def _share_directions(slot: SlotWindow, experience: Experience) -> tuple[bool, Experience]:
+    """Whether recent links have arrived from much the same directions, or are too few to tell."""
+    values, earlier = slot.values.detach().flatten(2), experience.directions
+    antennas = values.shape[1]
+    covariance = values @ values.mH / energy(values).sum((1, 2)).clamp_min(1e-300)[:, None, None]
+    fits = earlier is not None and earlier.shape[1] == antennas
+    rows = recent(covariance, earlier if fits else None, _POOL)
+    largest = antennas * float(torch.linalg.eigvalsh(rows.mean(0))[-1])
+    chance = min((1 + math.sqrt(antennas / len(rows))) ** 2, (1 + antennas) / 2)
+    return largest > chance, experience._replace(directions=rows)
 
 
 def _timing(
     past: SlotWindow, slot: SlotWindow, tones: Tensor, span: float
 ) -> tuple[Tensor, Tensor]:
     """The delay that best matches the last pilot symbol to the next, and whether it may be real."""
-    last, following = past.values[:, :, -1].detach(), slot.values[:, :, 0].detach()
+    whitening = past.whitening[:, -1:].minimum(slot.whitening[:, :1])
+    last, following = (
+        x.detach() * whitening for x in (past.values[:, :, -1], slot.values[:, :, 0])
+    )
     products = (following * last.conj()).sum(1)
     offsets = (tones - tones.double().mean()) * 2 * math.pi
     width = float(tones[-1] - tones[0]) + 1
@@ -290,5 +344,7 @@ def settled(
 
 def fading_probability(evidence: Tensor, experience: Experience) -> tuple[Tensor, Experience]:
     """Each link's posterior over the fading models, under the prior that all links suggest."""
+    # A link whose numbers have overflowed must not spoil the prior of the others, or later calls.
+    evidence = torch.where(evidence.isfinite().all(1, keepdim=True), evidence, 0)
     rows = recent(evidence, experience.fading, _POOL)
     return (evidence + batch_prior(rows, fading.PRIOR)).softmax(1), experience._replace(fading=rows)

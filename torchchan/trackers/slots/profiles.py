@@ -41,7 +41,9 @@ class Profiles(NamedTuple):
         grouping: The precoding groups, as a row of ``GROUPINGS``, ``[rows]``.
         row: Each link's, ``[links]``.
         scale: The factor on each link's spectrum, ``[links]``.
-        noise: E|n|² of a cell, ``[links]``.
+        noise: E|n|² of a cell on the quietest tones, ``[links]``.
+        whitening: The factor that brings each pilot tone's noise down to that,
+            ``[links, pilot tones]``; None if the noise of all links is white.
     """
 
     spectrum: Tensor
@@ -49,11 +51,22 @@ class Profiles(NamedTuple):
     row: Tensor
     scale: Tensor
     noise: Tensor
+    whitening: Tensor | None = None
+
+    def tone_noise(self, tones: int) -> Tensor:
+        """E|n|² of a cell on each of so many pilot tones, ``[links, tones]``."""
+        noise = self.noise[:, None].expand(-1, tones)
+        return noise if self.whitening is None else noise / self.whitening.square()
 
     def each(self, links: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The scaled spectra and the groupings of ``links``."""
         row = self.row[links]
         return self.spectrum[row] * self.scale[links, None, None], self.grouping[row]
+
+    def of(self, links: Tensor) -> "Profiles":
+        """Those of some links."""
+        whitening = None if self.whitening is None else self.whitening[links]
+        return Profiles(*self[:2], self.row[links], self.scale[links], self.noise[links], whitening)
 
     def stream(self, place: int, weight: Tensor) -> "Profiles":
         """Those of one stream, with the noise of its least-squares estimates."""
@@ -70,6 +83,7 @@ class Profiles(NamedTuple):
             row,
             self.scale.index_put((links,), other.scale),
             self.noise.index_put((links,), other.noise),
+            self.whitening,
         )
 
 
@@ -145,26 +159,33 @@ class Candidates:
             and torch.allclose(data.coupling, self.coupling, rtol=1e-6, atol=0)
         )
 
-    def best(self, data: CellSnapshots) -> tuple[CellSnapshots, Profiles, Tensor]:
-        """``data`` with its snapshots' powers fitted; the likeliest profiles; their evidence."""
-        family, size = self.family, self.family.spectrum.shape[-1]
+    def best(
+        self, data: CellSnapshots, grouped: bool = True
+    ) -> tuple[CellSnapshots, Profiles, Tensor]:
+        """``data`` with its snapshots' powers fitted; the likeliest profiles; their evidence.
+
+        Unless ``grouped``, those with precoding groups, which come last, are left out.
+        """
+        tried = slice(None if grouped else int((self.family.grouping == 0).sum()))
+        family, gains = ProfileFamily._make(part[tried] for part in self.family), self.gains[tried]
+        size = family.spectrum.shape[-1]
         peak = self._strongest(data)
         unit = energy(data.values).mean((1, 2, 3), keepdim=True).clamp_min(1e-300)
         plain = data.values / unit.sqrt()
         moved = plain * turn(peak[:, None].double() * data.tones / size)[:, None, None]
         sources = plain.to(torch.complex64), moved.to(torch.complex64)
-        kinds = zip(self.vectors, family.shifted.tolist(), strict=True)
+        kinds = zip(self.vectors[tried], family.shifted.tolist(), strict=True)
         each = [energy(sources[shifted] @ vectors.conj()).mean(1) for vectors, shifted in kinds]
         energies = torch.stack(each, 1) * unit
-        fits = levels(energies, self.gains[None], data)
+        fits = levels(energies, gains[None], data)
         if data.power.shape[1] > 1:
             chosen = torch.arange(len(energies)), (fits.evidence - family.price).argmax(1)
-            signal = self.gains[chosen[1]] * fits.scale[chosen][:, None]
+            signal = gains[chosen[1]] * fits.scale[chosen][:, None]
             power = _snapshot_powers(energies[chosen], signal, fits.noise[chosen], data.power)
             gained = power.sum(1, keepdim=True) / data.power.sum(1, keepdim=True)
             data = data._replace(power=power / gained)
             fits = fits._replace(scale=fits.scale * gained)
-            fits = levels(energies, self.gains[None], data, fits)
+            fits = levels(energies, gains[None], data, fits)
         evidence, choice = (fits.evidence - family.price).max(1)
         rows, row = (choice * size + peak * family.shifted[choice]).unique(return_inverse=True)
         rolled = (torch.arange(size) - rows[:, None]) % size

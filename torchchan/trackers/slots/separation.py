@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchchan.trackers.slots import fading, solve
-from torchchan.trackers.slots.algebra import eigenmodes, energy
+from torchchan.trackers.slots.algebra import eigenmodes, energy, turn
 from torchchan.trackers.slots.fading import Clock
 from torchchan.trackers.slots.likelihood import CellSnapshots, correlation
 from torchchan.trackers.slots.patterns import PilotGroup
@@ -80,22 +80,31 @@ class JointFit:
         profiles: The links' statistics along the tones.
         probability: Of each stream's fading models, ``[links, streams, models]``.
         clock: Of the slot's symbols.
+        centroid: Around which each stream fades, in cycles per symbol, ``[links, streams]``.
     """
 
     def __init__(
-        self, pattern: PilotGroup, profiles: Profiles, probability: Tensor, clock: Clock
+        self,
+        pattern: PilotGroup,
+        profiles: Profiles,
+        probability: Tensor,
+        clock: Clock,
+        centroid: Tensor | None = None,
     ) -> None:
         self.pattern, self.profiles, self.probability = pattern, profiles, probability
         self.clock, self.occasions = clock.of(pattern.symbols), clock.amid(pattern.occasions)
         rows, columns = pattern.cells
-        self.pilots = pattern.pilots[:, rows, columns]
+        self.centroid = probability.new_zeros(1, 1) if centroid is None else centroid
+        # The centroid's turn counts as a part of the pilots.
+        self.pilots = pattern.pilots[:, None] * self._rotation(self.clock)[:, :, 0]
+        self.noise = profiles.tone_noise(len(pattern.tones))
         self.in_time = fading.covariance(probability, self.clock, self.clock)
         self.in_frequency = correlation(*profiles.each(), pattern.tones, pattern.tones)
-        covariance = torch.diag_embed(profiles.noise[:, None].expand(-1, len(rows))) + 0j
-        for stream, pilots in enumerate(self.pilots):
+        covariance = torch.diag_embed(self.noise[:, columns]) + 0j
+        for stream, pilots in enumerate(self.pilots[:, :, rows, columns]):
             signal = self.in_frequency[:, stream][:, columns[:, None], columns]
             signal = signal * self.in_time[:, stream][:, rows[:, None], rows]
-            covariance.addcmul_(signal, pilots[:, None] * pilots.conj())
+            covariance.addcmul_(signal, pilots[..., None] * pilots[:, None].conj())
         self.factor = torch.linalg.cholesky(covariance)
 
     def means(self, cells: Tensor) -> Tensor:
@@ -103,22 +112,34 @@ class JointFit:
 
         The streams are the result's first axis.
         """
-        return self._smoothed(self._matched(cells))
+        return self._smoothed(self._matched(cells)) * self._rotation(self.clock)
+
+    def misfit(self, cells: Tensor) -> Tensor:
+        """The mean whitened energy of ``cells``, about 1 if the model holds; ``[links]``."""
+        rows, columns = self.pattern.cells
+        used = cells.detach()[:, :, rows, columns].mT
+        return energy(torch.linalg.solve_triangular(self.factor, used, upper=False)).mean((1, 2))
 
     def separated(self, cells: Tensor) -> Tensor:
         """Each stream's observations, ``[streams, links, antennas, occasions, pilot tones]``."""
         matched, occasions = self._matched(cells), self.pattern.occasions.shape
         # The joint fit's residual is the noise variance times C⁻¹y.
-        noise = self.profiles.noise / self.pattern.weight[:, None]
-        values = self._smoothed(matched) / occasions[1] + matched * noise[..., None, None, None]
-        return values.unflatten(3, occasions).sum(4)
+        noise = self.noise / self.pattern.weight[:, None, None]
+        values = self._smoothed(matched) / occasions[1] + matched * noise[:, :, None, None]
+        return values.unflatten(3, occasions).sum(4) * self._rotation(self.occasions)
+
+    def _rotation(self, clock: Clock) -> Tensor:
+        """The centroid's turn, ``[streams or 1, links or 1, 1, symbols, 1]``."""
+        return turn(self.centroid.T[..., None] * (clock.time - self.clock.time[0]))[
+            :, :, None, :, None
+        ]
 
     def _matched(self, cells: Tensor) -> Tensor:
         """C⁻¹y times each stream's conjugate pilots."""
         (rows, columns), solved = self.pattern.cells, torch.zeros_like(cells)
         used = cells[:, :, rows, columns]
         solved[:, :, rows, columns] = torch.cholesky_solve(used.mT, self.factor).mT
-        return solved * self.pattern.pilots[:, None, None].conj()
+        return solved * self.pilots[:, :, None].conj()
 
     def _smoothed(self, matched: Tensor) -> Tensor:
         in_time = self.in_time.transpose(0, 1)[:, :, None].to(matched.dtype)
@@ -149,7 +170,11 @@ class JointFit:
         factor, alone = solve.wiener(modes.power, power, reach)
         alone_noise = reach.square() @ factor.square()
         # Each mode's covariance with the cells, but for the factor in time.
-        cross = modes.vectors[:, columns] * modes.power[:, None] * self.pilots[stream, :, None]
+        noise_of_cells = self.noise[:, columns, None]
+        cross = modes.vectors[:, columns] * modes.power[:, None] * noise_of_cells
+        cross = (cross / self.profiles.noise[:, None, None]) * self.pilots[stream][
+            :, rows, columns, None
+        ]
 
         def on_tones(error: Tensor) -> Tensor:
             return ((error.mT @ modes.extended) * modes.extended.conj()).real.sum(1)
@@ -159,7 +184,7 @@ class JointFit:
             target = cross * at[:, rows, None]
             filters = torch.cholesky_solve(target, self.factor)
             total.append(on_tones(torch.diag_embed(modes.power) - target.mH @ filters))
-            noise.append(on_tones(filters.mH @ filters) * self.profiles.noise[:, None])
+            noise.append(on_tones(filters.mH @ (filters * noise_of_cells)))
         shapes = energy(modes.extended)
         excess = (torch.stack(total, 1) - alone @ shapes).clamp_min(0)
         of_noise = (torch.stack(noise, 1) - alone_noise @ shapes).clamp_min(0).minimum(excess)

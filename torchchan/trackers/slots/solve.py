@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.trackers.slots.algebra import eigenmodes, energy
-from torchchan.trackers.slots.likelihood import correlation
+from torchchan.trackers.slots.algebra import energy
+from torchchan.trackers.slots.likelihood import correlation, modes
 from torchchan.trackers.slots.profiles import Profiles
 
 
@@ -35,7 +35,8 @@ class Basis(NamedTuple):
 
     Attributes:
         power: ``[links, modes]``.
-        vectors: Orthonormal, ``[links or 1, pilot tones, modes]``.
+        vectors: ``[links or 1, pilot tones, modes]``. They are orthonormal ones times the noise's
+            whitening, so the projections on them have white noise.
         extended: The same modes on the tones to be estimated, ``[links or 1, modes, tones]``.
         unseen: The power on those tones that the modes lack, ``[links, tones]``.
     """
@@ -48,8 +49,13 @@ class Basis(NamedTuple):
 
 def basis(profiles: Profiles, pilots: Tensor, tones: Tensor, snapshots: float) -> Basis:
     """One stream's modes that rise above the noise when so many ``snapshots`` are averaged."""
-    spectrum, grouping, row, scale, noise = profiles
-    power, vectors = eigenmodes(correlation(spectrum, grouping, pilots, pilots)[:, 0])
+    spectrum, grouping, row, scale, noise, whitening = profiles
+    if whitening is not None:
+        kinds, row = torch.cat([row[:, None], whitening], 1).unique(dim=0, return_inverse=True)
+        shared, whitening = kinds[:, 0].long(), kinds[:, 1:]
+        spectrum, grouping = spectrum[shared], grouping[shared]
+    power, vectors = modes(spectrum, grouping, scale.new_ones(()), pilots, whitening)
+    vectors = vectors if whitening is None else vectors * whitening[..., None]
     power, vectors = power.flip(-1), vectors.flip(-1)
     usable = power > 1e-13 * power[:, :1]
     visible = usable[row] & (power[row] * (scale / noise)[:, None] * snapshots > 0.02)

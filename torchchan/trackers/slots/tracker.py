@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchchan.trackers.slots import group
 from torchchan.trackers.slots.ageing import aged
+from torchchan.trackers.slots.algebra import energy
 from torchchan.trackers.slots.arrays import Shape
 from torchchan.trackers.slots.fading import Clock
-from torchchan.trackers.slots.memory import RESTARTED, Change
+from torchchan.trackers.slots.memory import CONTINUED, RESTARTED, Change
 from torchchan.trackers.slots.patterns import PilotGroup, split
+from torchchan.trackers.slots.turning import turned
 
 # The memory of an allocation is dropped when so many other slots have come since.
 _ABSENCE = 16
@@ -37,18 +39,20 @@ class Past(NamedTuple):
         time: Symbols so far, idle ones included.
         slots: Slots so far.
         groups: By a pattern's key, the slot in which it was last seen and its memory.
-        ageing: Recent links' evidence from data cells, ``[links, models]``.
+        ageing: Recent links' evidence of fading from data cells, ``[links, models]``.
+        turning: Likewise, of turning as a whole.
     """
 
     time: int
     slots: int
     groups: dict[tuple, tuple[int, group.Remembered]]
     ageing: Tensor | None
+    turning: Tensor | None
 
     @classmethod
     def none(cls) -> "Past":
         """Before the first slot."""
-        return cls(0, 0, {}, None)
+        return cls(0, 0, {}, None, None)
 
 
 class SlotEstimate(NamedTuple):
@@ -157,14 +161,40 @@ def _complete(
                 for whole, part in zip(change, own.change, strict=True):
                     whole[:, stream] = part
             change.kind[own.change.kind == RESTARTED, stream] = RESTARTED
-    evidence = past.ageing
+    later = past._replace(time=past.time + symbols, slots=past.slots + 1, groups=groups)
+    out = SlotEstimate(channel, variance, leakage, change)
     pilot_symbols = (slot.pilots != 0).any(0).any(1).nonzero()[:, 0]
-    cold = (change.kind == RESTARTED).all(1).nonzero()[:, 0]
-    if patterns and len(cold) and pilot_symbols[-1] - pilot_symbols[0] < 2:
+    if patterns and pilot_symbols[-1] - pilot_symbols[0] < 2:
+        return _from_data(out, received, slot.data, pilot_symbols, noise, later)
+    return out, later
+
+
+def _from_data(
+    out: SlotEstimate,
+    received: Tensor,
+    data: Tensor,
+    pilot_symbols: Tensor,
+    noise: Tensor,
+    past: Past,
+) -> tuple[SlotEstimate, Past]:
+    """Read from the data cells how the channel moves, since the pilots are all at one place."""
+    channel, variance, kind = out.channel, out.variance, out.change.kind
+    cells = received.detach().nan_to_num(0, 0, 0).to(torch.complex128)
+    time, ageing, turning = float(pilot_symbols.double().mean()), past.ageing, past.turning
+    # The trend from the past counts only as far as it is the same channel's.
+    renewed = (out.change.renewed * (kind != RESTARTED)).to(variance.dtype)[:, None, :, None, None]
+    trend = channel - channel[:, :, :, pilot_symbols].mean(3, keepdim=True)
+    channel = channel - renewed * trend
+    variance = variance + renewed * (1 - renewed) * energy(trend.detach())
+    if len(cold := (kind == RESTARTED).all(1).nonzero()[:, 0]):
         mean, spread = (part[:, :, :, pilot_symbols][cold].mean(3) for part in (channel, variance))
-        time = float(pilot_symbols.double().mean())
-        found_ageing = aged(received[cold], slot.data, mean, spread, noise[cold], time, evidence)
-        if found_ageing is not None:
-            channel[cold], variance[cold], evidence = found_ageing
-    later = Past(past.time + symbols, past.slots + 1, groups, evidence)
-    return SlotEstimate(channel, variance, leakage, change), later
+        found = aged(cells[cold], data, mean, spread, noise[cold], time, ageing)
+        if found is not None:
+            channel[cold], variance[cold], ageing = found
+    # A new phase, too, hides how far the channel has turned since the last slot.
+    if (unknown := kind != CONTINUED).any():
+        channel, variance, turning = turned(
+            cells, data, channel, variance, noise, time, unknown, turning
+        )
+    out = out._replace(channel=channel, variance=variance)
+    return out, past._replace(ageing=ageing, turning=turning)
