@@ -25,6 +25,7 @@ SECTIONS = {
     "sionna": ("in_sionna", 1),
     "pusch": ("in_sionna", 1),
     "leaderboard": ("in_sionna", 1),
+    "lmmse": ("in_sionna", 1),
     "arrays": ("on_arrays", 1),
     "endurance": ("tracking", 1),
     "training": ("training", 1),

@@ -37,6 +37,9 @@ class Use:
         offsets: The factor on a slot's channels, from the batch size and the slot's number.
         dmrs: Fields of the DMRS configuration.
         users: So many, on the same port but each with its own scrambling.
+        interference: The amplitude of white interference on each subcarrier, ``[tones]``.
+        spur: The amplitude of a steady one on the middle subcarrier.
+        model: Of the TDL.
         symbols: The first symbol and the number of symbols, with mapping type B.
     """
 
@@ -55,6 +58,9 @@ class Use:
     dmrs: tuple[tuple[str, object], ...] = ()
     ports: tuple[int, ...] = (0,)
     users: int = 1
+    interference: Tensor | None = None
+    spur: float = 0.0
+    model: str = "C"
     symbols: tuple[int, int] | None = None
 
     def transmitter(self, slot: int) -> phy.nr.PUSCHTransmitter:
@@ -75,7 +81,7 @@ class Use:
         """Each ``[batch, 1, antennas, users, ports, symbols, tones]``."""
         streams = self.users * len(self.ports)
         tdl = tr38901.TDL(
-            "C", self.spread, CARRIER, min_speed=self.speed, num_rx_ant=self.antennas,
+            self.model, self.spread, CARRIER, min_speed=self.speed, num_rx_ant=self.antennas,
             num_tx_ant=streams,
         )  # fmt: skip
         frequencies = phy.channel.subcarrier_frequencies(TONES, SPACING)
@@ -126,6 +132,13 @@ USES = {
     "Two users with different scrambling in one CDM group, 300 ns": Use(
         **{**_COVERED, "ports": (0,)}, users=2, numbered=True
     ),
+    "A spur as strong as one tone": Use(spur=1.0),
+    "An interferer as strong as the signal on one block": Use(
+        interference=(torch.arange(TONES) // 12 == 2).float()
+    ),
+    "One DMRS symbol, new channels on TDL-D at 10 m/s": Use(
+        dmrs=(("additional_position", 0),), new=True, slots=3, model="D", speed=10.0
+    ),
 }
 
 
@@ -139,6 +152,9 @@ def _pusch_row(use: Use) -> list[str]:
             estimator.set_resource_grid(transmitter.resource_grid)
         x, bits = transmitter(use.batch)
         y = phy.channel.ApplyOFDMChannel()(x, h, noise)
+        y[..., TONES // 2] += use.spur
+        if use.interference is not None:
+            y += use.interference * torch.randn_like(y)
         h_hat, err_var = estimator(y, noise)
         if slot >= use.slots - use.scored:
             dmrs = dict(use.dmrs)
@@ -239,8 +255,8 @@ def _bench_drops(grid: phy.ofdm.ResourceGrid, calls: int) -> list[Tensor]:
 class _SampleLMMSE:
     """The LMMSE estimator under the product of sample covariances in space, time and frequency.
 
-    It solves in one step what Sionna's does in three, one axis after another, and so is at least
-    as good. Sionna's would take hours on this grid.
+    It solves in one step what Sionna's approximates in three, one axis after another. Sionna's
+    would take hours on the full grid, so ``lmmse`` compares the two on a narrow one.
     """
 
     def __init__(self, grid: phy.ofdm.ResourceGrid, drops: list[Tensor]) -> None:
@@ -275,16 +291,38 @@ class _SampleLMMSE:
         return h_hat, torch.stack(variances, 1)[:, :, None].float().expand(h_hat.shape)
 
 
+def _bench_grid(tones: int) -> phy.ofdm.ResourceGrid:
+    return phy.ofdm.ResourceGrid(
+        14, tones, 15e3, num_tx=4, cyclic_prefix_length=round(tones * 44 / 624),
+        pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11],
+    )  # fmt: skip
+
+
+def lmmse() -> None:
+    """The leaderboard's LMMSE beside Sionna's with the same covariances, on 48 tones"""
+    phy.config.seed, grid, rows = 2, _bench_grid(48), []
+    ours, drops = _SampleLMMSE(grid, _bench_drops(grid, 16)), torch.cat(_bench_drops(grid, 2))
+    space, *others = ((part * ours.power).cfloat() for part in ours.covariances)
+    orders = "t-f-s", "f-t-s", "s-f-t", "f-t"
+    theirs = [phy.ofdm.LMMSEChannelEstimator(grid, *others, space, order) for order in orders]
+    for ebno in (-10.0, 0.0, 10.0):
+        noise = phy.utils.ebnodb2no(ebno, 4, 0.6, grid)
+        data = phy.mapping.QAMSource(4)([len(drops), 4, 1, grid.num_data_symbols])
+        y = phy.channel.ApplyOFDMChannel()(phy.ofdm.ResourceGridMapper(grid)(data), drops, noise)
+        errors = (
+            _error(each(y, noise)[0], drops) / _error(0 * drops, drops) for each in (ours, *theirs)
+        )
+        rows.append([f"{ebno:g}", *(f"{_decibels(error):.1f}" for error in errors)])
+    table(["Eb/N0 (dB)", "Exact LMMSE", *(f"Sionna's, `{order}`" for order in orders)], rows)
+
+
 def leaderboard(calls: int = 8, decoded: int = 2) -> None:
     """The scenario of NVIDIA's Sionna Bench, on drops of our own"""
     phy.config.seed, bits_per_symbol, rate = 1, 4, 0.6
-    grid = phy.ofdm.ResourceGrid(
-        14, 624, 15e3, num_tx=4, cyclic_prefix_length=44,
-        pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11],
-    )  # fmt: skip
+    grid = _bench_grid(624)
     estimators = {
         "LS-linear": phy.ofdm.LSChannelEstimator(grid, interpolation_type="lin"),
-        "LMMSE": _SampleLMMSE(grid, _bench_drops(grid, 16)),
+        "Exact LMMSE": _SampleLMMSE(grid, _bench_drops(grid, 16)),
         "`SionnaEstimator`": SionnaEstimator(grid),
     }
     blocks = 3

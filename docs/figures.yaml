@@ -16,6 +16,9 @@ stress:
 ici:
   run: evaluate.py experiment=ici output_dir={out}
   keep: {ici.png: figures/ici.png}
+sionna:
+  run: examples/sionna_bler.py {out}/bler.png
+  keep: {bler.png: figures/sionna_bler.png}
 papers:
   run: evaluate.py experiment=papers output_dir={out}
   keep: {comparison.png: papers/figures/papers_comparison.png}

@@ -8,21 +8,22 @@ from sionna import phy
 
 from torchchan.sionna import SionnaEstimator
 
-SPEED, CALLS, BATCH = 30.0, 6, 64
+# Most of the time is the LDPC decoder's, and it is quickest on small batches.
+SPEED, CALLS, BATCH = 30.0, 16, 16
 
 
 def block_error_rates(snrs: list[float]) -> dict[str, list[float]]:
     """For 16-QAM to two antennas over TDL-C, by estimator and SNR."""
     phy.config.seed = 0
     config = phy.nr.PUSCHConfig()
-    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 6
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 4
     config.dmrs.additional_position = 1
     transmitter = phy.nr.PUSCHTransmitter(config)
     grid = transmitter.resource_grid
+    estimators = {"Sionna LS": None, "torchchan": SionnaEstimator(grid), "Perfect CSI": "perfect"}
     receivers = {
-        "Sionna LS": phy.nr.PUSCHReceiver(transmitter),
-        "torchchan": phy.nr.PUSCHReceiver(transmitter, channel_estimator=SionnaEstimator(grid)),
-        "Perfect CSI": phy.nr.PUSCHReceiver(transmitter, channel_estimator="perfect"),
+        name: phy.nr.PUSCHReceiver(transmitter, channel_estimator=estimator)
+        for name, estimator in estimators.items()
     }
     # The model draws new channels at each call, and the estimator notices that by itself.
     tdl = phy.channel.tr38901.TDL("C", 300e-9, 3.5e9, min_speed=SPEED, num_rx_ant=2)
@@ -37,14 +38,19 @@ def block_error_rates(snrs: list[float]) -> dict[str, list[float]]:
             for name, receiver in receivers.items():
                 failed = (receiver(y, noise, h) != bits).any(-1)
                 rates[name][point] += failed.float().mean().item() / CALLS
+        print(
+            f"{snr:4g} dB",
+            *(f"{name} {rates[name][point]:.3f}" for name in rates),
+            sep="   ",
+            flush=True,
+        )
     return rates
 
 
 def main(path: str = "sionna_bler.png") -> None:
-    snrs = [2.0, 4.0, 6.0, 8.0, 10.0, 12.0]
+    snrs = [2.0, 4.5, 7.0, 9.5, 12.0]
     figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
     for name, rates in block_error_rates(snrs).items():
-        print(f"{name:12}", *(f"{rate:.3f}" for rate in rates))
         axes.plot(snrs, rates, "o-", label=name)
     axes.set_yscale("log", nonpositive="mask")
     axes.set(xlabel="SNR (dB)", ylabel="Block error rate", title=f"PUSCH, TDL-C, {SPEED:g} m/s")
