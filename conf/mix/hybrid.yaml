@@ -55,13 +55,33 @@ batches:
       channel.doppler: {log_uniform: [0.0001, 0.01]}
       channel.carrier_offset: {choice: [0, 0, {uniform: [-0.005, 0.005]}]}
       link.pilots: {_target_: torchchan.ofdm.Pilots, spacing: {choice: [8, 12, 15]}, offset: 4, preamble: {choice: [1, 2]}, stagger: {choice: [0, 0, 0, 3]}}
+  irregular:
+    share: 3
+    smooth: true
+    symbols: {choice: [8, 14, 14, 28, 48, 80]}
+    batch: 16
+    once: {link.subcarriers: {choice: [32, 48, 64, 96]}}
+    vary:
+      link.pilots:
+        _target_: torchchan.training.pilots.IrregularPilots
+        spacing: {choice: [1, 2, 2, 3, 4, 6, 8]}
+        period: {choice: [1, 1, 1, 2, 4, 7]}
+        stagger: {choice: [0, 0, 0, 1]}
+        kept: {choice: [1, 1, {uniform: [0.2, 1]}]}
+        narrowest: {choice: [1, {uniform: [0.15, 0.7]}]}
+        preamble: {choice: [0, 0, 0, 1, 2]}
+        dwell: {choice: [1, 7, 14, 30, 50]}
+        filled: {choice: [0, 0, 0.03, 0.1]}
+        seed: {uniform: [0, 1000000000]}
   windows:
     share: 3
     smooth: true
     symbols: {choice: [64, 128, 128]}
     batch: 8
     once: {link.subcarriers: {choice: [32, 48, 64, 64, 96, 128, 200]}}
-    vary: {link.pilots.period: {choice: [1, 1, 1, 1, 1, 2, 4, 7]}}
+    vary:
+      link.pilots.period: {choice: [1, 1, 1, 1, 1, 2, 4, 7]}
+      link.pilots.preamble: {choice: [0, 0, 0, 1, 2]}
   runs:
     share: 0.35
     smooth: false

@@ -93,6 +93,14 @@ def test_a_papers_experiment_adds_the_trained_curve(command, tmp_path):
     assert 0.5 < rows["trained"]["mse"] / rows["unrefined"]["mse"] < 2
 
 
+def test_the_hybrids_mix_resumes(command, tmp_path):
+    small = "mix.batches.irregular.share=1e6", "mix.batches.irregular.batch=1"
+    arguments = "estimator=hybrid", "mix=hybrid", "validation_batches=1", *small
+    assert command(*arguments, "trainer.max_steps=1")[0] == 0
+    status, printed = command(f"resume={tmp_path / 'out' / 'last.ckpt'}", "trainer.max_steps=2")
+    assert status == 0 and "Resuming at step 1" in printed
+
+
 def test_a_mix_draws_each_batch_its_own_grid_and_way_of_tracking():
     config = composed("estimator=hybrid", "estimator.pretrained=false", "mix=hybrid")
     frames = build_frames(config)

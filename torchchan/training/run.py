@@ -40,6 +40,11 @@ from torchchan.training.requeueing import own_run
 
 _MOST_FRAMES = 2**20
 _PRECISIONS = ("32", "32-true", "64", "64-true")
+# What the shipped mixes name besides the trackers' parts.
+_MIX_PARTS = (
+    "torchchan.training.impairments.ImpairedLink",
+    "torchchan.training.pilots.IrregularPilots",
+)
 # What may change when a run resumes: how long it goes on, where it runs, where its file now is.
 _CHANGEABLE = ("trainer", "patience", "data", "learning_rate", "half_life")
 
@@ -131,7 +136,7 @@ def resume(config: DictConfig, given: Sequence[str]) -> list[Check]:
     stored = {key: value for key, value in earlier["config"].items() if key in config}
     try:
         stored |= {key: earlier["config"][key] for key in reachable(earlier["config"], stored)}
-        check_config(stored, [*own, "torchchan.training.impairments.ImpairedLink"])
+        check_config(stored, [*own, *_MIX_PARTS])
     except ValueError as error:
         raise ValueError(f"{path}: {error}; if it is yours, name it on the command line") from None
     saved = DictConfig(stored)
