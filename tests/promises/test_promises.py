@@ -48,6 +48,16 @@ def test_a_stored_state_goes_on_as_accurately(name):
     torch.testing.assert_close(ahead, out.prediction[:, :1], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["hybrid_states_1.pt", "hybrid_states_2.pt"])
+def test_the_hybrids_stored_states_go_on_as_accurately(name):
+    """One has a running filter, and the other a carrier that format 1 cut into bands."""
+    tracker = torchchan.HybridTracker().requires_grad_(False)
+    for stored in torch.load(HERE / name, weights_only=True):
+        out = tracker(stored["received"], stored["known"], stored["state"])
+        assert accuracy_db(out.channel, stored) < accuracy_db(stored["channel"], stored) + 1
+        assert tracker.predict(out.state, 1).channel.isfinite().all()
+
+
 def test_a_stored_checkpoint_of_format_1_is_as_accurate():
     stored = torch.load(HERE / "checkpoint_1_call.pt", weights_only=True)
     out = torchchan.load(HERE / "checkpoint_1.ckpt")(stored["received"], stored["known"])

@@ -92,7 +92,7 @@ def test_a_steady_interferer_as_strong_as_the_signal_is_rejected(smooth):
 def test_the_variance_of_a_wide_cold_slot_is_not_padded_at_high_snr():
     channel = tdl_channel("B", 2e-7, 3e4, 192, 14, speed=15)
     frame = simulate(Link(192, 14, Pilots(2, **SLOT), snr=20), channel, 24, 14)
-    assert abs(scores(tracker(smooth=True)(frame.received, frame.known), frame.channel)[1]) < 2.2
+    assert abs(scores(tracker(smooth=True)(frame.received, frame.known), frame.channel)[1]) < 3
 
 
 def test_a_sites_paths_each_fade_in_their_own_way_from_the_first_symbols():

@@ -4,13 +4,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchchan.trackers.hybrid.solve import Separable, WindowSolution
+from torchchan.trackers.hybrid.posterior.solve import Separable, WindowSolution
 from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
 
 SYMBOLS, TONES, NOISE = 5, 24, 0.05
 
 
-def problem(weight, iterations):
+def problem(weight, iterations, coupled=20):
     """The solution, its grids and spectra, and the dense covariance's two factors."""
     generator = torch.Generator().manual_seed(0)
     times, like = torch.tensor([[0, 1, 4, 5, 9]]), weight.double()
@@ -25,6 +25,7 @@ def problem(weight, iterations):
         delays.covariance(profile),
         dopplers.correlation(spectrum),
         like.new_full((1,), NOISE),
+        coupled,
         iterations,
     )
     turns = torch.arange(TONES).double()[:, None] * delays.delays
@@ -33,7 +34,7 @@ def problem(weight, iterations):
     lines = torch.exp(
         2j * torch.pi * lags * dopplers.dopplers - 2 * (torch.pi * lags * dopplers.widths) ** 2
     )
-    found = solution.at(dopplers.correlation(spectrum, times), profile.sum(-1))
+    found = solution.at(dopplers.correlation(spectrum, times), profile.sum(-1), like.new_ones(1))
     return solution, found, value.flatten(), (lines * spectrum).sum(-1), waves, profile, delays
 
 
@@ -47,9 +48,16 @@ COMB = torch.tensor([1.0, 0, 2, 0, 0.5])[:, None] * (torch.arange(TONES) % 2)
 RANDOM = (torch.rand(SYMBOLS, TONES, generator=torch.Generator().manual_seed(1)) < 0.5).float()
 
 
-@pytest.mark.parametrize(("weight", "iterations"), [(COMB, 1), (RANDOM, 80)])
-def test_the_mean_is_the_lmmse_estimate(weight, iterations):
-    _, (mean, variance), value, across_time, waves, profile, _ = problem(weight, iterations)
+PREAMBLE = ((torch.arange(SYMBOLS) == 0)[:, None] | (torch.arange(TONES) % 6 == 2)).float()
+# With 70 modes coupled, all are: there are 5 symbols and 14 sequences.
+EXACT = [(COMB, 1, 20), (RANDOM, 1, 70), (PREAMBLE, 1, 70)]
+
+
+@pytest.mark.parametrize(("weight", "iterations", "coupled"), [*EXACT, (RANDOM, 40, 20)])
+def test_the_mean_is_the_lmmse_estimate(weight, iterations, coupled):
+    _, (mean, variance), value, across_time, waves, profile, _ = problem(
+        weight, iterations, coupled
+    )
     covariance, seen, inverse = dense(weight, across_time, (waves * profile) @ waves.mH)
     gain = covariance[:, seen] @ inverse
     assert_close(mean.flatten(), gain @ value[seen], rtol=0, atol=2e-2)
@@ -58,10 +66,13 @@ def test_the_mean_is_the_lmmse_estimate(weight, iterations):
         assert_close(variance.flatten(), expected, rtol=1e-2, atol=0)
 
 
-def test_the_delay_terms_are_the_two_halves_of_the_likelihoods_gradient():
-    solution, _, value, across_time, waves, profile, delays = problem(COMB, 1)
+@pytest.mark.parametrize(("weight", "iterations", "coupled"), EXACT)
+def test_the_delay_terms_are_the_two_halves_of_the_likelihoods_gradient(
+    weight, iterations, coupled
+):
+    solution, _, value, across_time, waves, profile, delays = problem(weight, iterations, coupled)
     profile.requires_grad_()
-    _, seen, inverse = dense(COMB, across_time, (waves * profile) @ waves.mH)
+    _, seen, inverse = dense(weight, across_time, (waves * profile) @ waves.mH)
     halves = -(value[seen].conj() @ inverse @ value[seen]).real, -inverse.slogdet().logabsdet
     for term, half in zip(solution.delay_terms(), halves, strict=True):
         (expected,) = torch.autograd.grad(half, profile, retain_graph=True)

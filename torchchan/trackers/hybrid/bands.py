@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# A band's cost grows with the cube of its width, so a carrier that must be cut is cut finely.
-_WIDEST_WHOLE, _WIDEST_BAND, _OVERLAP = 320, 168, 16
+# The widest carrier that stays whole, and the widest band of one that does not. A solve's cost
+# grows with the cube of the width. A filter seldom solves, and each band costs it accuracy.
+_NARROW, _WIDE, _OVERLAP = (320, 168), (528, 336), 16
 
 
 class Bands:
@@ -17,20 +18,23 @@ class Bands:
         grid: The leading axes and the number of subcarriers.
         shared: Those leading axes that share their statistics.
         tones: The index of each subcarrier, if they are unevenly spaced.
+        wide: Cut for a filter, and not for a solve.
     """
 
-    def __init__(self, grid: Sequence[int], shared: list[int], tones: list[int] | None) -> None:
+    def __init__(
+        self, grid: Sequence[int], shared: list[int], tones: list[int] | None, wide: bool = False
+    ) -> None:
         *self.leading, subcarriers = grid
         self.shared = shared
         self.own = [axis for axis in range(len(self.leading)) if axis not in shared]
         self.places = None if tones is None else [tone - min(tones) for tone in tones]
         self.span = subcarriers if self.places is None else max(self.places) + 1
-        self.count = 1
-        if self.span > _WIDEST_WHOLE:
-            self.count = math.ceil((self.span - _OVERLAP) / (_WIDEST_BAND - _OVERLAP))
+        self.count, (whole, band) = 1, _WIDE if wide else _NARROW
+        if self.span > whole:
+            self.count = math.ceil((self.span - _OVERLAP) / (band - _OVERLAP))
         self.width = math.ceil((self.span + (self.count - 1) * _OVERLAP) / self.count)
         room = self.span - self.width
-        self.starts = [band * room // max(self.count - 1, 1) for band in range(self.count)]
+        self.starts = [x * room // max(self.count - 1, 1) for x in range(self.count)]
         self.items = math.prod([self.leading[axis] for axis in self.own])
         self.antennas = math.prod([self.leading[axis] for axis in shared])
 

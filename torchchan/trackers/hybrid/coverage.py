@@ -20,8 +20,8 @@ class Coverage:
         count: The pilots of each cell, summed over the antennas, ``[items, S, tones]``.
         pilots: Their number, ``[items]``.
         symbols: How many symbols have pilots, ``[items]``.
-        sparse: The harmonic mean of one antenna's pilots in such a symbol, ``[items]``.
-        uneven: The most pilots in one symbol over their mean, ``[items]``.
+        used: Which those are, boolean ``[items, S]``.
+        time_spread: The variance of the pilots' times, ``[items]``.
         tone_gap: From one tone that has pilots to the next, ``[items]``.
         unaliased: From 1 for the delays to prefer to 0 for their aliases, ``[items, J]``.
         doppler_prior: A log spectrum, ``[items, lines]``.
@@ -43,6 +43,9 @@ class Coverage:
         first = torch.where(used, times, times[:, -1:]).amin(-1, keepdim=True)
         elapsed = (times - first).to(delays)
         span = (elapsed * used).amax(-1) + 1
+        self.used, shares = used, per_symbol / self.pilots.clamp_min(1)[:, None]
+        offset = elapsed - (shares * elapsed).sum(-1, keepdim=True)
+        self.time_spread = (shares * offset.square()).sum(-1)
         symbol_gap = typical_gap(used, elapsed, 1)
 
         def within_span(gap: Tensor) -> Tensor:
@@ -70,8 +73,7 @@ class Coverage:
         ]
         self.places = torch.stack(delay_places, -1), torch.stack(doppler_places, -1)
         sizes = [self.pilots / 100, breadth / 30, self.symbols / 4, span / 10, symbol_gap, tone_gap]
-        self.sparse = self.symbols / ((used / per_symbol.clamp_min(1)).sum(-1) * antennas + 1e-6)
-        self.uneven = uneven = (per_symbol.amax(-1) * self.symbols + 0.1) / (self.pilots + 0.1)
+        uneven = (per_symbol.amax(-1) * self.symbols + 0.1) / (self.pilots + 0.1)
         logs = [
             (size + 0.01).log() / 2
             for size in (*sizes, filled, uneven, torch.full_like(span, antennas))

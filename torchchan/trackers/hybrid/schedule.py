@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchchan.trackers.hybrid.algebra import earliest, latest, pick, power
+from torchchan.trackers.hybrid.bands import Bands
 from torchchan.trackers.hybrid.changes import correction
-from torchchan.trackers.hybrid.recursion.fading import FadingBank
-from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running
+from torchchan.trackers.hybrid.recursion.fading import UNFOCUSED, FadingBank
+from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running, realigned
 from torchchan.trackers.hybrid.spectra import DelayBasis
 from torchchan.trackers.hybrid.stages import Stages, WindowFit
 from torchchan.trackers.hybrid.window import PilotWindow
@@ -19,6 +21,8 @@ _FIRST_REFITS, _REFIT, _REMEMBERED = (SOLVED, 32, 48), 64, 256
 # A site's paths are known beforehand, and only the filter lets each fade in its own way.
 _SITE_REFITS = (2, 6)
 _SMOOTHED, _LOOKAHEAD = 128, 32
+# Between refits, the gains follow the pattern of this many pilot symbols, and as often.
+_REALIGN = 8
 
 
 class Outputs(NamedTuple):
@@ -65,8 +69,9 @@ def smoothed(stages: Stages, new: PilotWindow, carried: Carried) -> tuple[Output
         ahead = min(max(end + _LOOKAHEAD, _SMOOTHED), count)
         window, seen = window.extended(new.symbols(seen, ahead), most), ahead
         fit = stages(window, delays, carried.symbols + count)
-        steady = (x[:, None].expand(-1, end - begin, -1) for x in (_series(fit), fit.tone_noise))
-        parts.append(Outputs(list(fit.at(new.times[:, begin:end])), *steady))
+        times = new.times[:, begin:end]
+        tone_noise = fit.tone_noise[:, None].expand(-1, end - begin, -1)
+        parts.append(Outputs(list(fit.at(times)), _series(fit, times), tone_noise))
     outputs, held = _corrected(_joined(parts), new, carried.held)
     return outputs, Carried(carried.symbols + count, window, held, None)
 
@@ -83,22 +88,26 @@ def causal(
     stop = start + new.times.shape[1]
     regular = range(max(start // _REFIT, 1) * _REFIT, stop, _REFIT)
     first = (*_SITE_REFITS, *_FIRST_REFITS) if stages.site.fitted else _FIRST_REFITS
-    refits = [x for x in (*first, *regular) if start <= x < stop]
-    if start < SOLVED or refits:
+    refits = {x for x in (*first, *regular) if start <= x < stop}
+    if refits:
         delays = DelayBasis(new.value.shape[-1], new.weight)
     if refits or running is not None:
         bank = recursion.modes(new.value)
+    turns = {x for x in range(start, stop) if x > SOLVED and x % _REALIGN == 0}
     parts = []
-    for begin, end in pairwise([start, *(x for x in refits if x > start), stop]):
+    for begin, end in pairwise(sorted({start, *refits, *turns, stop})):
         if begin in refits:
             old = None if begin <= SOLVED else running
-            running = recursion.refitted(stages(window, delays, begin), stages.site, old, bank)
+            fit = stages(window, delays, begin)
+            running = recursion.refitted(fit, stages.site, old, bank, window.recent(_REALIGN))
             if old is None:
                 running = recursion(window.value, window.weight, running, bank)[2]
+        elif begin in turns and running is not None:
+            running = realigned(running, window.recent(_REALIGN))
         cells = new.symbols(begin - start, end - start)
         window = window.extended(cells, _REMEMBERED)
         if begin < SOLVED:
-            part = _solved(stages, window, delays, begin, len(recursion.modes.dopplers))
+            part = _solved(stages, window, begin, len(recursion.modes.dopplers))
         if running is not None:
             filtered, running = _filtered(recursion, cells, running, bank)
             part = filtered if begin >= SOLVED else _either(running.noise > 0, filtered, part)
@@ -111,9 +120,12 @@ def _filtered(
     recursion: EigenmodeFilter, cells: PilotWindow, running: Running, bank: FadingBank
 ) -> tuple[Outputs, Running]:
     grids, series, running = recursion(cells.value, cells.weight, running, bank)
-    doppler = (series[..., 1:] @ recursion.modes.dopplers.log().to(series)).exp()
+    verdict, probability, focus = series[..., 0], series[..., 1:], running.focus
+    doppler = (probability * bank.ladder(focus)[:, None]).sum(-1).exp()
     noise = (running.noise * running.scale)[:, None].expand_as(doppler)
-    series = torch.cat([torch.stack([noise, doppler], -1), series], -1)
+    # The caller knows the modes by their Dopplers at rest.
+    probability = probability @ bank.nearest(focus, torch.full_like(focus, UNFOCUSED))
+    series = torch.cat([torch.stack([noise, doppler, verdict], -1), probability], -1)
     tone_noise = running.tone_noise[:, None].expand(-1, series.shape[1], -1)
     return Outputs(grids, series, tone_noise), running
 
@@ -128,11 +140,14 @@ def _either(chosen: Tensor, first: Outputs, second: Outputs) -> Outputs:
     )
 
 
-def _solved(
-    stages: Stages, window: PilotWindow, delays: DelayBasis, begin: int, modes: int
-) -> Outputs:
+def _solved(stages: Stages, window: PilotWindow, begin: int, modes: int) -> Outputs:
     """The symbols of ``window`` from ``begin`` on, each from a fit of its own to those up to it."""
-    items, end = window.times.shape
+    bands = Bands([*window.value.shape[:2], window.value.shape[-1]], [1], None)
+    end = window.times.shape[1]
+    # A solve's effort follows its length, which must not depend on how a stream is cut into calls.
+    value, weight = (bands.split(pad(x, (0, 0, 0, SOLVED - end))) for x in window[:2])
+    items, delays = len(value), DelayBasis(bands.width, weight)
+    window = PilotWindow(value, weight, torch.arange(SOLVED, device=value.device).expand(items, -1))
     # The fit before the first of them gives its prediction.
     last = torch.arange(begin - 1, end, device=window.times.device)
 
@@ -141,18 +156,23 @@ def _solved(
 
     seen = (each(window.times) <= last[:, None])[:, :, None, :, None]
     copies = each(window.value), each(window.weight) * seen, each(window.times)
-    fit = stages(PilotWindow(*(x.flatten(0, 1) for x in copies)), delays, end + 1)
-    found = fit.at(torch.stack([last, last + 1], -1).repeat(items, 1))
+    fit = stages(PilotWindow(*(x.flatten(0, 1) for x in copies)), delays, SOLVED + 1)
+    times = torch.stack([last, last + 1], -1).repeat(items, 1)
+    found = fit.at(times)
     mean, variance = (x.unflatten(0, (items, -1)).transpose(1, 2) for x in found)
     grids = [mean[:, :, 1:, 0], variance[:, :, 1:, 0], mean[:, :, :-1, 1], variance[:, :, :-1, 1]]
     series, tone_noise = (
-        x.unflatten(0, (items, -1))[:, 1:] for x in (_series(fit), fit.tone_noise)
+        x.unflatten(0, (items, -1))[:, 1:] for x in (_series(fit, times)[:, 0], fit.tone_noise)
     )
-    return Outputs(grids, torch.nn.functional.pad(series, (0, modes), value=1 / modes), tone_noise)
+    series = pad(bands.per_symbol(series)[:, 0], (0, modes), value=1 / modes)
+    tone_noise = bands.join(tone_noise[:, None].expand_as(grids[1]))[:, 0]
+    return Outputs([bands.join(x) for x in grids], series, tone_noise)
 
 
-def _series(fit: WindowFit) -> Tensor:
-    return torch.stack([fit.noise_variance, fit.doppler, torch.zeros_like(fit.noise)], -1)
+def _series(fit: WindowFit, times: Tensor) -> Tensor:
+    verdict = -fit.lost_at(times).to(fit.noise)
+    steady = (x[:, None].expand_as(verdict) for x in (fit.noise_variance, fit.doppler))
+    return torch.stack([*steady, verdict], -1)
 
 
 def _joined(parts: list[Outputs]) -> Outputs:

@@ -14,6 +14,8 @@ DOPPLERS = 65
 # The narrowest Doppler line has decorrelated at this many symbols.
 LONGEST_LAG = 2048
 _SPARE_SEQUENCES = 5
+# A product of two responses is band-limited, so every third delay and a windowed sinc give all.
+_STRIDE, _HALF_TAPS, _TAPER = 3, 18, 14.0
 _STRETCH = 5.5
 
 
@@ -41,9 +43,14 @@ class DelayBasis:
         diagonal = ((tones - 1) / 2 - tone).square() * math.cos(math.pi * span)
         vectors = torch.linalg.eigh(diagonal.diag() + beside.diag(1) + beside.diag(-1))[1]
         self.basis = vectors[:, -min(cells + _SPARE_SEQUENCES, tones) :].contiguous()
+        nodes = torch.arange(-_HALF_TAPS, len(steps) // _STRIDE + _HALF_TAPS, device=like.device)
+        nodes = _STRIDE * nodes - SUB_BINS * cells // 2
+        distance = (steps[:, None] - nodes).to(like) / _STRIDE
+        inside = (1 - (distance / _HALF_TAPS).square()).clamp_min(0)
+        self._interpolation = distance.sinc() * (_TAPER * (inside.sqrt() - 1)).exp() * (inside > 0)
         # Whole turns are taken off in integers, where that is exact.
         twice = torch.arange(1 - tones, tones, 2, device=like.device)
-        angle = math.pi / period * (twice[:, None] * steps % (2 * period)).to(like)
+        angle = math.pi / period * (twice[:, None] * nodes % (2 * period)).to(like)
         # A delay's response is real on the even sequences and imaginary on the odd ones.
         self._responses = math.sqrt(2) * self.basis.T @ (angle + math.pi / 4).cos()
         odd = torch.arange(self.basis.shape[1], device=like.device).flip(0) % 2
@@ -51,7 +58,8 @@ class DelayBasis:
 
     def covariance(self, profile: Tensor) -> Tensor:
         """The packed covariance ``[items, D, D]`` of a power delay profile ``[items, J]``."""
-        return (profile.unsqueeze(-2) * self._responses) @ self._responses.T * self._signs
+        nodes = (profile @ self._interpolation).unsqueeze(-2)
+        return (nodes * self._responses) @ self._responses.T * self._signs
 
     def tone_power(self, profile: Tensor) -> Tensor:
         """That covariance's power on each tone, ``[items, tones]``, plus the mean that it misses.
@@ -63,7 +71,8 @@ class DelayBasis:
 
     def quadratic(self, packed: Tensor) -> Tensor:
         """φᴴ Q φ ``[items, J]`` for each delay's response φ and a packed Q ``[items, D, D]``."""
-        return ((packed * self._signs) @ self._responses * self._responses).sum(-2)
+        nodes = ((packed * self._signs) @ self._responses * self._responses).sum(-2)
+        return nodes @ self._interpolation.T
 
 
 class DopplerGrid:

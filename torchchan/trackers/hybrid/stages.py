@@ -8,16 +8,19 @@ from torch import Tensor, nn
 
 from torchchan.trackers.hybrid.algebra import power
 from torchchan.trackers.hybrid.coverage import Coverage
+from torchchan.trackers.hybrid.dropouts import lost_symbols
 from torchchan.trackers.hybrid.features import periodograms, ratios
 from torchchan.trackers.hybrid.interference import CellNoise
 from torchchan.trackers.hybrid.networks import StageNetwork
+from torchchan.trackers.hybrid.posterior.solve import Separable, WindowSolution
 from torchchan.trackers.hybrid.site import SitePrior
-from torchchan.trackers.hybrid.solve import Separable, WindowSolution
 from torchchan.trackers.hybrid.spectra import SUB_BINS, DelayBasis, DopplerGrid
 from torchchan.trackers.hybrid.window import PilotWindow
 
-# Of conjugate gradients, in each stage.
-_ITERATIONS = (3, 3, 6)
+# For each stage: the steps of conjugate gradients, which a long window doubles, and the share of
+# the coupled modes. The stages before the last serve only the statistics.
+_EFFORTS = ((2, 0.5), (2, 0.5), (3, 1.0))
+_LONG_WINDOW, _MOST_COUPLED = 17, 128
 _ALIAS_PENALTY = 12.0
 # Relative to the pilots' power. Single precision resolves no lower noise, and no lower error.
 _LEAST_NOISE, _LEAST_VARIANCE = 1e-5, 1e-6
@@ -25,6 +28,8 @@ _LEAST_SNR = 0.05
 # The most that estimating the statistics adds to the noise that the fit takes in. Left free, the
 # term is trained to insure every slot at high SNR against the rare fault that no slot shows.
 _DEAREST_STATISTICS = 0.75
+# In cycles a symbol: what the variance allows for where the pilots cannot show the Doppler.
+_UNSEEN_DOPPLER = 0.012
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,11 @@ class WindowFit:
         noise: The variance of a least-squares estimate of the mean weight, ``[items]``.
         unit_weight: That mean weight, ``[items]``.
         tone_noise: Each tone's noise over the nominal level, ``[items, tones]``.
-        calibration: A factor and a term for the variance, which count the statistics' own error,
-            ``[items, 2]``.
+        lost: The symbols that were left out as dropouts, boolean ``[items, S]``.
+        used: The others that have pilots, likewise.
+        calibration: For the statistics' own error: a factor and a term for the variance, the
+            squared Doppler that the pilots may hide, and a factor for what moving pilots add,
+            ``[items, 4]``.
     """
 
     delays: DelayBasis
@@ -55,21 +63,32 @@ class WindowFit:
     noise: Tensor
     unit_weight: Tensor
     tone_noise: Tensor
+    lost: Tensor
+    used: Tensor
     calibration: Tensor
 
     def at(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """The channel and its variance ``[items, A, Q, tones]`` at ``times`` ``[items, Q]``."""
         correlation = self.dopplers.correlation(self.spectrum, times)
         prior = self.profile.sum(-1)
-        mean, variance = self.solution.at(correlation, prior)
+        mean, variance = self.solution.at(correlation, prior, self.calibration[:, 3])
         scale, prior = self.scale[:, None, None, None], prior[:, None, None, None]
-        factor, term = self.calibration[:, None, None, None].unbind(-1)
+        factor, term, hidden, _ = self.calibration[:, None, None, None].unbind(-1)
         # The factor fades as the variance nears the channel's power, which bounds it.
         variance = variance * factor / (1 + (factor - 1) * variance / prior) + term
+        # A hidden Doppler carries the channel off, the further from the pilots the more.
+        lags = (times.unsqueeze(-1) - self.dopplers.times.unsqueeze(-2)).to(prior)
+        nearest = torch.where(self.used[:, None], lags.square(), 1e12).amin(-1)[:, None, :, None]
+        room = (self.amplitude.square()[:, None, None, None] / scale - variance).clamp_min(0)
+        variance = variance - room * (-2 * math.pi**2 * hidden * nearest).expm1()
         variance = torch.where(self.has_pilots[:, None, None, None], variance, 1)
-        return mean * (
-            self.amplitude[:, None, None, None] * self.delays.centring.conj()
-        ), variance * scale
+        restoring = self.amplitude[:, None, None, None] * self.delays.centring.conj()
+        return mean * restoring, variance * scale
+
+    def lost_at(self, times: Tensor) -> Tensor:
+        """Whether the symbols at ``times`` ``[items, Q]`` are dropouts."""
+        same = times.unsqueeze(-1) == self.dopplers.times.unsqueeze(-2)
+        return (same & self.lost[:, None]).any(-1)
 
     @property
     def noise_variance(self) -> Tensor:
@@ -97,12 +116,14 @@ class Stages(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.networks = nn.ModuleList(StageNetwork() for _ in _ITERATIONS)
+        self.networks = nn.ModuleList(StageNetwork() for _ in _EFFORTS)
         self.noise_map = CellNoise()
         self.site = SitePrior()
 
     def forward(self, window: PilotWindow, delays: DelayBasis, reach: int) -> WindowFit:
         """Fit ``window``, for estimates at most ``reach`` symbols from any of its own."""
+        lost = lost_symbols(window.value, window.weight)
+        window = window._replace(weight=window.weight * ~lost[:, None, :, None])
         present = window.weight > 0
         dopplers = DopplerGrid(window.times, reach, window.weight)
         cover = Coverage(present, window.times, delays.delays, dopplers.dopplers)
@@ -121,7 +142,10 @@ class Stages(nn.Module):
         aliased = _ALIAS_PENALTY * (cover.unaliased - 1)
         trusted, hidden, tone_noise = weight, None, torch.ones_like(weight[:, 0, 0])
         noise_ratio = usage = snr = torch.zeros_like(log_noise)
-        for stage, (network, iterations) in enumerate(zip(self.networks, _ITERATIONS, strict=True)):
+        symbols = value.shape[2]
+        coupled = delays.basis.shape[1] * (symbols + 5) / 20
+        for stage, network in enumerate(self.networks):
+            iterations, share = _EFFORTS[stage]
             weights = Separable(trusted, delays.basis)
             facts = torch.stack(
                 [log_noise / 3 + 1, noise_ratio, usage, weights.mismatch.log1p()], -1
@@ -135,7 +159,7 @@ class Stages(nn.Module):
             log_noise = (log_noise + scalars[:, 0]).clamp(-16, 3)
             profile, spectrum = (log_profile + aliased).exp(), log_spectrum.exp()
             noise = log_noise.exp() + _LEAST_NOISE
-            if stage + 1 == len(_ITERATIONS) and self.site.fitted:
+            if stage + 1 == len(_EFFORTS) and self.site.fitted:
                 profile, spectrum = self.site(profile, spectrum, snr * noise, delays, dopplers)
             solution = WindowSolution(
                 value,
@@ -144,9 +168,10 @@ class Stages(nn.Module):
                 delays.covariance(profile),
                 dopplers.correlation(spectrum),
                 noise,
-                iterations,
+                min(int(share * coupled) + 2, _MOST_COUPLED),
+                iterations * (1 if symbols < _LONG_WINDOW else 2),
             )
-            if stage + 1 == len(_ITERATIONS):
+            if stage + 1 == len(_EFFORTS):
                 break
             energy = (weight * power(value - solution.fitted)).sum(1) / noise[:, None, None]
             cell_noise, tone_noise = self.noise_map(energy, cover.count)
@@ -163,12 +188,13 @@ class Stages(nn.Module):
             by_doppler = ratios(terms, log_spectrum, log_spectrum + 4)
             log_profile = log_profile + by_delay[:, 0] / 2
             log_spectrum = log_spectrum + by_doppler[:, 0] / 2
-            log_noise = log_noise + noise_ratio
+            log_noise, log_doubt = log_noise + noise_ratio, scalars[:, 1]
 
         # The estimate is the same for any common factor of the profile and the noise, so the
         # networks leave that open, and it is set to its likeliest value.
         misfit = (trusted * power(value - solution.fitted)).sum((1, 2, 3)) / noise
         level = (misfit + solution.signal_energy + 1) / (cover.pilots + 1)
+        floor = (solution.degrees + 1) * noise / pilots
         return WindowFit(
             delays,
             dopplers,
@@ -181,23 +207,25 @@ class Stages(nn.Module):
             noise,
             unit_weight,
             tone_noise,
-            _calibration(scalars, solution, cover, noise / pilots, profile.sum(-1)),
+            lost,
+            cover.used,
+            _calibration(scalars, log_doubt, floor, level, cover.time_spread),
         )
 
 
 def _calibration(
-    scalars: Tensor, solution: WindowSolution, cover: Coverage, floor: Tensor, total: Tensor
+    scalars: Tensor, log_doubt: Tensor, floor: Tensor, level: Tensor, time_spread: Tensor
 ) -> Tensor:
     """``WindowFit.calibration`` from the last network's ``scalars`` ``[items, 4]``.
 
-    ``floor`` is the error that one unknown costs, and ``total`` the channel's power, ``[items]``.
+    ``log_doubt`` is from the network before it, ``floor`` is the noise that the fit takes in,
+    ``level`` scales that to the pilots' power, and ``time_spread`` is the variance of their
+    symbols' numbers; each is ``[items]``.
     """
-    term = floor * (solution.degrees + 1) * (scalars[:, 2] - 3).exp().clamp_max(_DEAREST_STATISTICS)
-    # The variance is that of the nearest product of weights, which may see more than they do.
-    unseen = (4 * solution.weights.mismatch).tanh() * solution.variation * total
-    # After a preamble, pilots fewer than the modes surely cannot follow them all.
-    lacking = (1 - cover.sparse / (solution.rank + 0.1)).clamp_min(0) * (cover.uneven - 1.5).clamp(
-        0, 1
+    term = floor * (scalars[:, 2] - 3).exp().clamp_max(_DEAREST_STATISTICS)
+    # A Doppler is hidden if the change that it makes among the pilots is lost in that noise.
+    limit = floor * level * (scalars[:, 3].clamp(-8, 8) - 2).exp() + 1e-12
+    hidden = 1 / (_UNSEEN_DOPPLER**-2 + 2 * math.pi**2 * time_spread / limit)
+    return torch.stack(
+        [scalars[:, 1].exp(), term + _LEAST_VARIANCE, hidden, log_doubt.clamp(-1, 3).exp()], -1
     )
-    term = term + unseen * torch.maximum(torch.sigmoid(2 * scalars[:, 3] - 6), lacking)
-    return torch.stack([scalars[:, 1].exp(), term + _LEAST_VARIANCE], -1)

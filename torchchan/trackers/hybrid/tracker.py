@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchchan import checks
 from torchchan.trackers.hybrid import schedule
 from torchchan.trackers.hybrid.bands import Bands
+from torchchan.trackers.hybrid.recursion.fading import UNFOCUSED
 from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running
 from torchchan.trackers.hybrid.schedule import Carried, Outputs
 from torchchan.trackers.hybrid.stages import Stages
@@ -26,7 +27,8 @@ from torchchan.trackers.interface import (
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 
 _NAME = "HybridTracker"
-_FIELDS = ("shared_axes", "symbols", "window", "held", "filter")
+_FORMAT = 2
+_FIELDS = ("shared_axes", "wide_bands", "symbols", "window", "held", "filter")
 
 
 class HybridTracker(nn.Module):
@@ -106,13 +108,14 @@ class HybridTracker(nn.Module):
         if self.tones is not None and len(self.tones) != shape[-1]:
             raise ValueError(f"got {len(self.tones)} tones for {shape[-1]} subcarriers")
         if state is not None:
-            self._check(state, shape)
+            state = self._checked(state, shape)
         shared = (
             shared_axes(self.antenna_axes, received.shape, shape)
             if state is None
             else state["shared_axes"]
         )
-        bands = Bands([*shape[:-2], shape[-1]], shared, self.tones)
+        wide = not self.smooth if state is None else state["wide_bands"]
+        bands = Bands([*shape[:-2], shape[-1]], shared, self.tones, wide)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
         weight = weight * (value != 0).any(-1, keepdim=True)
         value, weight = bands.split(value), bands.split(weight)
@@ -123,7 +126,9 @@ class HybridTracker(nn.Module):
         with torch.autocast(kind, enabled=False) if casts else nullcontext(), checks.unread():
             outputs, carried = self._run(new, carried)
         fields = {
+            "format": _FORMAT,
             "shared_axes": shared,
+            "wide_bands": wide,
             "symbols": carried.symbols,
             "window": carried.window._asdict(),
             "held": list(carried.held),
@@ -146,7 +151,7 @@ class HybridTracker(nn.Module):
 
         The result's state has moved on by as many symbols.
         """
-        self._check(state)
+        state = self._checked(state)
         steps = checks.forecast_steps(steps, state["grid"])
         *leading, subcarriers = state["grid"]
         nothing = state["window"]["value"].new_zeros(*leading, steps, subcarriers)
@@ -165,8 +170,13 @@ class HybridTracker(nn.Module):
     def _options(self) -> dict[str, Any]:
         return {"smooth": self.smooth, "antenna_axes": self.antenna_axes, "tones": self.tones}
 
-    def _check(self, state: State, shape: torch.Size | None = None) -> None:
-        check_state(state, _NAME, shape)
+    def _checked(self, state: State, shape: torch.Size | None = None) -> State:
+        """``state`` in the newest format."""
+        check_state(state, _NAME, shape, _FORMAT)
+        if state["format"] == 1:
+            state = state | {"wide_bands": False}
+            if running := state.get("filter"):
+                state["filter"] = running | {"focus": torch.full_like(running["noise"], UNFOCUSED)}
         options = self._options()
         if lacking := [name for name in (*_FIELDS, *options) if name not in state]:
             raise ValueError(f"state is damaged: it lacks {', '.join(lacking)}")
@@ -174,6 +184,7 @@ class HybridTracker(nn.Module):
             f"{name}={state[name]}" for name in options if state[name] != options[name]
         ]:
             raise ValueError(f"state comes from a tracker with {', '.join(differing)}")
+        return state
 
 
 def _resumed(state: State | None, value: Tensor, weight: Tensor) -> Carried:

@@ -26,6 +26,13 @@ class PilotWindow(NamedTuple):
         span = slice(begin, end)
         return PilotWindow(self.value[:, :, span], self.weight[:, :, span], self.times[:, span])
 
+    def recent(self, count: int) -> Tensor:
+        """Each tone's mean weight in the last ``count`` symbols with pilots, ``[items, tones]``."""
+        weight = self.weight.mean(1)
+        used = weight.sum(-1) > 0
+        chosen = used & (used.flip(-1).cumsum(-1).flip(-1) <= count)
+        return (weight * chosen.unsqueeze(-1)).sum(1) / chosen.sum(-1, keepdim=True).clamp_min(1)
+
     def extended(self, later: "PilotWindow", most: int) -> "PilotWindow":
         """With ``later`` at its end, cut to ``most`` symbols. Those without pilots go first."""
         value, weight = (torch.cat([self[i], later[i]], 2) for i in range(2))

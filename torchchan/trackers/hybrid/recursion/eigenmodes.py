@@ -26,7 +26,6 @@ class TrackedModes(NamedTuple):
 
     Attributes:
         responses: Of gains of unit variance, ``[items, R, tones]``.
-        strength: Each one's energy on the pilots, ``[items, R]``.
         leftover: The power that they leave out, ``[items, tones]``.
         drift: The site's Doppler centroids as a matrix on the gains, in radians a symbol,
             ``[items, R, R]``.
@@ -34,7 +33,6 @@ class TrackedModes(NamedTuple):
     """
 
     responses: Tensor
-    strength: Tensor
     leftover: Tensor
     drift: Tensor
     speed: Tensor
@@ -74,9 +72,28 @@ class ModeChoice(nn.Module):
         plain = (1 + power(mixing) @ (1 / emphases - 1)).clamp_min(1 / _FASTEST)
         spread = 1 + power(mixing) @ (site.speeds(total) / emphases - 1)
         speed, size = (spread / plain).clamp(_STILLEST, _FASTEST).sqrt(), plain.sqrt().unsqueeze(-1)
-        return TrackedModes(
-            responses * size, strength * plain, leftover, drift * size.mT / size, speed
-        )
+        return TrackedModes(responses * size, leftover, drift * size.mT / size, speed)
+
+
+def decoupling(responses: Tensor, weight: Tensor, noise: Tensor) -> Tensor:
+    """The unitary ``[items, R, R]`` whose columns are gains that the pilots see one by one.
+
+    The filter keeps no covariance between gains. If the pilots showed only the sum of two, symbol
+    after symbol, it would grow sure of both. Gains that are all but apart already stay as they are.
+
+    Args:
+        responses: ``[items, R, tones]``.
+        weight: Of the pilots, ``[items, tones]``.
+        noise: ``[items]``.
+    """
+    gram = (responses.conj() * weight[:, None]) @ responses.mT
+    seen = gram.diagonal(dim1=-2, dim2=-1).real
+    whole = power(responses).sum(-1) * weight.mean(-1, keepdim=True)
+    unit = seen + 1e-4 * seen.amax(-1, keepdim=True) + noise[:, None] + _TINY
+    across = gram - seen.diag_embed()
+    shared = (power(across) / (unit.unsqueeze(-1) * unit.unsqueeze(-2))).sum(-1).amax(-1)
+    gate = (5 * shared - 0.5).clamp(0, 1)[:, None, None]
+    return eigenmodes(gate * across + (seen + 1e-3 * whole).diag_embed())[1]
 
 
 def _paths(fit: WindowFit, count: int) -> tuple[Tensor, Tensor]:

@@ -15,10 +15,14 @@ from torchchan.trackers.hybrid.algebra import power
 ORDER = 4
 _SHARP = [0.0013 * 1.45**k for k in range(14)]
 # Two pairs of poles: the log of their damping and their place, over the Doppler.
-_SHARP_POLES = [[-2.55, 0.98], [-1.4, 0.45]]
+_SHARP_POLES = [[-3.2, 0.955], [-1.85, 0.42]]
 # Soft spectra, phase noise and jumps: the Doppler, and a second pair that is all but gone.
 _ROUGH = [(0.002, 100.0), (0.012, 30.0), (0.08, 6.0)]
 _ANYWHERE, _NEIGHBOUR = 1e-14, 1e-8
+# How far the sharp modes close up around the likeliest Doppler, and over what range of its log.
+_PULL, _REACH = 0.72, 0.8
+# A focus that is far from all of them, and so moves none.
+UNFOCUSED = 10.0
 
 
 class FadingBank(NamedTuple):
@@ -29,21 +33,47 @@ class FadingBank(NamedTuple):
         log_poles: ``[modes, ORDER]``.
         process_noise: ``[modes, ORDER, ORDER]``.
         covariance: The stationary one, same shape.
+        log_dopplers: ``[modes]``.
     """
 
     stepper: Stepper[Mixture]
     log_poles: Tensor
     process_noise: Tensor
     covariance: Tensor
+    log_dopplers: Tensor
 
-    def prior(self, speed: Tensor) -> Tensor:
+    def ladder(self, focus: Tensor) -> Tensor:
+        """The log Dopplers ``[items, modes]``, closed up around the log Doppler ``focus``.
+
+        Poles that are sharp enough to near the bound lose 0.5 dB to a Doppler that is 15% off.
+        """
+        offset = self.log_dopplers - focus[:, None]
+        sharp = torch.arange(offset.shape[-1], device=focus.device) < len(_SHARP)
+        return self.log_dopplers - _PULL * sharp * offset * (-(offset / _REACH).square()).exp()
+
+    def likeliest(self, focus: Tensor, probability: Tensor, guess: Tensor) -> Tensor:
+        """The sharp modes' mean log Doppler ``[items]``, or ``guess`` if they are ruled out."""
+        sharp, ladder = probability[:, : len(_SHARP)], self.ladder(focus)[:, : len(_SHARP)]
+        return ((sharp * ladder).sum(-1) + 1e-3 * guess) / (sharp.sum(-1) + 1e-3)
+
+    def nearest(self, old: Tensor, new: Tensor) -> Tensor:
+        """``[items, modes, modes]``, which takes probabilities from one focus to another."""
+        apart = 10 * (torch.arange(len(self.log_dopplers), device=old.device) >= len(_SHARP))
+        distance = (self.ladder(old) + apart).unsqueeze(-1) - (self.ladder(new) + apart)[:, None]
+        return (-50 * distance.square()).softmax(-1)
+
+    def _speeds(self, speed: Tensor, focus: Tensor) -> Tensor:
+        stretch = (self.ladder(focus) - self.log_dopplers).exp()
+        return (speed.unsqueeze(-1) * stretch[:, None])[:, None, ..., None]
+
+    def prior(self, speed: Tensor, focus: Tensor) -> Tensor:
         """That of gains ``speed`` ``[items, R]`` times as fast, ``[items, 1, R, modes, ...]``."""
-        size = speed[:, None, :, None, None] ** torch.arange(ORDER, device=speed.device)
+        size = self._speeds(speed, focus) ** torch.arange(ORDER, device=speed.device)
         return self.covariance * (size.unsqueeze(-1) * size.unsqueeze(-2))
 
-    def steps(self, speed: Tensor) -> Stepper[Mixture]:
+    def steps(self, speed: Tensor, focus: Tensor) -> Stepper[Mixture]:
         """The steps for such gains. A spectrum that narrows grows in height, to keep its power."""
-        speed = speed[:, None, :, None, None]
+        speed = self._speeds(speed, focus)
         poles = self.log_poles * speed
         gain = (power(poles.expm1()) / power(self.log_poles.expm1())).log().sum(-1, True).exp()
         return replace(
@@ -89,4 +119,5 @@ class FadingModes(nn.Module):
         size = scale[:, None, None] ** torch.arange(ORDER, device=scale.device)[:, None]
         noise = scaled.process_noise * self.log_process_noise.exp()[:, None, None]
         covariances = [(x * size * size.mT).to(like) for x in (noise, scaled.covariance)]
-        return FadingBank(self.imm.stepper(), poles, covariances[0], covariances[1])
+        log_dopplers = self.dopplers.to(like.real).log()
+        return FadingBank(self.imm.stepper(), poles, covariances[0], covariances[1], log_dopplers)

@@ -10,7 +10,7 @@ from torchchan.filters import Gaussian, Mixture
 from torchchan.filters.steps import matvec
 from torchchan.trackers.hybrid.algebra import power
 from torchchan.trackers.hybrid.interference import CellNoise
-from torchchan.trackers.hybrid.recursion.eigenmodes import ModeChoice
+from torchchan.trackers.hybrid.recursion.eigenmodes import ModeChoice, decoupling
 from torchchan.trackers.hybrid.recursion.fading import ORDER, FadingBank, FadingModes
 from torchchan.trackers.hybrid.recursion.innovations import judged, observations
 from torchchan.trackers.hybrid.site import SitePrior
@@ -33,6 +33,7 @@ class Running(NamedTuple):
         rotation: The Doppler centroid that is taken off, in radians a symbol, ``[items]``.
         turn: What that and the site's centroids do to the gains in a symbol, ``[items, R, R]``.
         speed: Multiplies the modes' Dopplers for each gain, ``[items, R]``.
+        focus: The log Doppler around which the modes lie closest, ``[items]``.
         mean: ``[items, A, R, modes, ORDER]``.
         covariance: ``[items, A, R, modes, ORDER, ORDER]``.
         log_probability: ``[items, 1, 1, modes]``.
@@ -48,6 +49,7 @@ class Running(NamedTuple):
     rotation: Tensor
     turn: Tensor
     speed: Tensor
+    focus: Tensor
     mean: Tensor
     covariance: Tensor
     log_probability: Tensor
@@ -66,7 +68,7 @@ class EigenmodeFilter(nn.Module):
         self.log_calibration = nn.Parameter(torch.zeros(2))
 
     def refitted(
-        self, fit: WindowFit, site: SitePrior, old: Running | None, bank: FadingBank
+        self, fit: WindowFit, site: SitePrior, old: Running | None, bank: FadingBank, recent: Tensor
     ) -> Running:
         """The filter with the statistics of ``fit``, and the belief of ``old`` if there is one.
 
@@ -75,11 +77,19 @@ class EigenmodeFilter(nn.Module):
             site: Gives the Doppler centroids of single paths.
             old: The filter so far.
             bank: The modes' models.
+            recent: The mean weight of each tone in the latest pilot symbols, ``[items, tones]``.
         """
         solution, antennas = fit.solution, fit.solution.fitted.shape[1]
-        rank = min(8 + fit.delays.tones // 5, _MOST_EIGENMODES)
-        responses, strength, leftover, drift, speed = self.choice(fit, site, rank)
-        prior = bank.prior(speed)
+        rank = min(8 + fit.delays.tones // 5, max(_MOST_EIGENMODES, fit.delays.tones // 9))
+        responses, leftover, drift, speed = self.choice(fit, site, rank)
+        turning = decoupling(responses, recent / fit.tone_noise, fit.noise_variance / fit.scale)
+        responses, drift = turning.mT @ responses, turning.mH @ drift @ turning
+        speed = (power(turning) * speed.square().unsqueeze(-1)).sum(1).sqrt()
+        focus = (fit.doppler + 1e-4).log()
+        if old is not None:
+            probability = old.log_probability[:, 0, 0].exp()
+            focus = bank.likeliest(old.focus, probability, focus)
+        prior = bank.prior(speed, focus)
         responses = responses * fit.delays.centring.conj() * fit.has_pilots[:, None, None]
         # A centroid that is small beside the spread is mostly chance.
         centroid = fit.centroid
@@ -96,7 +106,9 @@ class EigenmodeFilter(nn.Module):
             covariance, log_probability = prior.expand(-1, antennas, *prior.shape[2:]), expected
             mean, misfit = torch.zeros_like(covariance[..., 0]), torch.zeros_like(rotation)
         else:
-            tone, floor = solution.weights.tone[:, None], fit.noise / 100 + 1e-7 * strength[:, -1]
+            tone = solution.weights.tone[:, None]
+            strength = (power(responses) * tone).sum(-1)
+            floor = fit.noise / 100 + 1e-7 * strength.amax(-1)
             earlier = old.responses * (old.scale / fit.scale).sqrt()[:, None, None]
             seen = responses.conj() * tone
             gram = seen @ responses.mT + floor[:, None, None] * identity
@@ -106,7 +118,9 @@ class EigenmodeFilter(nn.Module):
             covered = (power(transfer) * ratio.clamp_max(3)).sum(-1)
             mean, covariance = _transferred(old, transfer, covered, rotation - old.rotation, prior)
             # No mode stays ruled out for longer than one fit lasts.
-            log_probability = torch.logaddexp(old.log_probability, expected - 8).log_softmax(-1)
+            moved = probability.unsqueeze(-1) * bank.nearest(old.focus, focus)
+            probability = moved.sum(1)[:, None, None]
+            log_probability = (probability + (expected - 8).exp() + 1e-30).log().log_softmax(-1)
             misfit = old.misfit
         return Running(
             responses,
@@ -117,6 +131,7 @@ class EigenmodeFilter(nn.Module):
             rotation,
             turn * torch.exp(1j * rotation)[:, None, None],
             speed,
+            focus,
             mean,
             covariance,
             log_probability,
@@ -134,7 +149,8 @@ class EigenmodeFilter(nn.Module):
             symbol's verdict and mode probabilities ``[items, symbols, 1 + modes]``; and the
             filter after the last symbol.
         """
-        stepper, prior = bank.steps(running.speed), bank.prior(running.speed)
+        stepper = bank.steps(running.speed, running.focus)
+        prior = bank.prior(running.speed, running.focus)
         responses, scale = running.responses, running.scale[:, None, None, None]
         sizes, known = power(responses), running.noise > 0
         value = value * scale.rsqrt()
@@ -182,8 +198,22 @@ class EigenmodeFilter(nn.Module):
             spread = spread + running.leftover[:, None, None] + extra[:, None, :, None] + 1e-6
             spread = torch.where(known[:, None, None, None], spread * scale, 1)
             grids += [gain @ responses[:, None] * scale.sqrt(), spread]
-        after = Running(*running[:8], *belief.modes, belief.log_probability, misfit, bias)
+        after = Running(*running[:9], *belief.modes, belief.log_probability, misfit, bias)
         return grids, torch.stack(series, 1), after
+
+
+def realigned(running: Running, recent: Tensor) -> Running:
+    """The filter on gains that the tones' mean weights ``recent`` ``[items, tones]`` see apart."""
+    turning = decoupling(running.responses, recent / running.tone_noise, running.noise)
+    shares = power(turning).mT
+    covariance = shares.to(turning)[:, None] @ running.covariance.flatten(-3)
+    return running._replace(
+        responses=turning.mT @ running.responses,
+        turn=turning.mH @ running.turn @ turning,
+        speed=(shares * running.speed.square()[:, None]).sum(-1).sqrt(),
+        mean=_mapped(turning.mH, running.mean),
+        covariance=covariance.view(running.covariance.shape),
+    )
 
 
 def _mapped(matrix: Tensor, mean: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def judged(
     # The cap keeps a strong burst on part of the band from counting as a misfit of all of it.
     surprise = (energy / (1 + weight * expected)).clamp_max(9).log1p().sum((1, 2)) / (pilots + 0.01)
     misfit = misfit + pilots.clamp_max(1) * (torch.sigmoid(8 * (surprise - 1.4)) - misfit) / 4
-    lasting = torch.sigmoid(40 * (misfit - 0.7))
+    lasting = _ramp(misfit, 0.62, 0.78)
 
     # A step in the common gain or phase leaves an innovation that is a multiple of the prediction.
     size = (weight * power(predicted)).sum((1, 2)) + 1e-6
@@ -53,14 +53,21 @@ def judged(
     missed = torch.maximum(missed, torch.maximum(lasting, stepped) * whole / total)
 
     level = (weight * power(cells)).sum((1, 2)) / (pilots + 0.01)
-    silent = torch.sigmoid(4 * ((1 - level) * pilots.sqrt() + 4))
-    vanished = silent * torch.sigmoid(2 * (size / (pilots + 0.01) - 8)) * (1 - lasting)
+    due = size / (pilots + 0.01)
+    # The stronger the signal that was due, the less closely need a symbol match the noise.
+    loudness = (level - 1 - (0.02 * due).clamp_max(1)) * pilots.sqrt()
+    vanished = (1 - _ramp(loudness, 3.5, 4.5)) * _ramp(due, 7, 9) * (1 - lasting)
     kept = 1 - vanished * (1 - 1e-6)
     # The rest of a change may lie outside the eigenmodes, where it is noise to them. Fitted, it
     # would suit the pilots and be wrong between them.
     novel = _OUTSIDE * missed * (1 - along / (whole + 1e-6)).clamp_min(0)
     weight = weight * kept[:, None, None] / (1 + weight * novel[:, None, None])
     return weight, missed * kept, lasting - vanished, misfit
+
+
+def _ramp(value: Tensor, low: float, high: float) -> Tensor:
+    """From exactly 0 to exactly 1. A sigmoid's tail, times a high SNR, would let a dropout in."""
+    return ((value - low) / (high - low)).clamp(0, 1)
 
 
 def observations(

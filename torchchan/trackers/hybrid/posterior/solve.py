@@ -1,14 +1,15 @@
 """The LMMSE estimate of a window whose covariance is R_t ⊗ R_f plus noise.
 
 Where the pilots' weights are a product of one factor for each antenna, symbol and tone, as on any
-fixed comb, two small eigendecompositions diagonalise the problem. For other weights the nearest
-such product preconditions conjugate gradients.
+fixed comb, two small eigendecompositions diagonalise the problem. For other weights the strongest
+of those modes are solved jointly, and that preconditions conjugate gradients.
 """
 
 import torch
 from torch import Tensor
 
 from torchchan.trackers.hybrid.algebra import eigenmodes, pack, power, unpack
+from torchchan.trackers.hybrid.posterior.coupling import Coupling
 
 # Lets the pilots' Gram matrix be factored when it has fewer pilots than columns.
 _RIDGE = 1e-5
@@ -54,6 +55,7 @@ class WindowSolution:
         across_tones: R_f in that basis, packed, ``[items, D, D]``.
         across_time: R_t, ``[items, S, S]``.
         noise: The variance of an estimate of weight 1, ``[items]``.
+        coupled: How many of the strongest modes are solved jointly.
         iterations: Of conjugate gradients.
 
     Attributes:
@@ -70,6 +72,7 @@ class WindowSolution:
         across_tones: Tensor,
         across_time: Tensor,
         noise: Tensor,
+        coupled: int,
         iterations: int,
     ) -> None:
         self.weights, self.noise, self._basis = weights, noise[:, None, None, None], basis
@@ -84,9 +87,19 @@ class WindowSolution:
         self._analysis = _mixed(basis @ whitened, self._tone_modes.conj())
         self._signal = (self._spread.unsqueeze(-1) * self.strength.unsqueeze(-2))[:, None]
         self._inverse = 1 / (self.noise + weights.antenna * self._signal)
+        relative = weights.scaled * weights.inverse[:, None, :, None] + _RIDGE * weights.antenna
+        self._coupling = Coupling(
+            relative,
+            time_modes,
+            self._analysis,
+            self._signal,
+            self._inverse,
+            self.noise[..., 0],
+            coupled,
+        )
         # Each step would otherwise cast the one and conjugate the other anew.
         self._scaled, self._from_symbols = weights.scaled.to(value), _adjoint(self._time_modes)
-        self._dual, self.fitted = self._solve(value, iterations)
+        self._dual, self._refined, self.fitted = self._solve(value, iterations)
 
     def _analyse(self, cells: Tensor) -> Tensor:
         weighted = (cells * self._scaled).flatten(1, 2) @ self._analysis
@@ -96,7 +109,7 @@ class WindowSolution:
         gains = self._to_symbols @ dual
         return (gains.flatten(1, 2) @ self.responses).unflatten(1, dual.shape[1:3])
 
-    def _solve(self, value: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    def _solve(self, value: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
         """C⁻¹y in the modes, and the estimate that it gives."""
         scale = self.weights.inverse.unsqueeze(-1) * self._spread.unsqueeze(-2)
         self._to_symbols = self._time_modes * scale[:, None]
@@ -105,17 +118,16 @@ class WindowSolution:
             # The system is symmetric under the prior's inner product.
             return (self._signal * (left.conj() * right).real).sum((-2, -1), keepdim=True)
 
-        def preconditioned(residual: Tensor) -> Tensor:
+        def preconditioned(residual: Tensor, share: Tensor | float = 1.0) -> Tensor:
             # If the weights are no product, what is not yet fitted leaks into all modes as noise.
             leak = _LEAK * mismatch * power(residual).mean(-1, True).sum(-2, True) / symbols
-            return residual * (self._inverse / (1 + leak * self._inverse))
+            others = residual * (share * self._inverse / (1 + leak * self._inverse))
+            return self._coupling.solved(residual, others)
 
         mismatch, residual = self.weights.mismatch[:, None, None, None], self._analyse(value)
         symbols = (self.weights.symbol > 0).sum(-1).clamp_min(12)[:, None, None, None]
-        # The first step then fits the slowest mode alone. The faster ones would take a tone whose
-        # pilots stop, as after a preamble, to fade to 0, and later steps hardly undo that.
-        faster = torch.arange(value.shape[2], device=value.device)[:, None] < value.shape[2] - 1
-        direction = preconditioned(residual) / (1 + 1e4 * mismatch.square() * faster)
+        # The first step then fits the coupled modes alone.
+        direction = preconditioned(residual, 1 / (1 + 1e4 * mismatch.square()))
         size = dot(direction, residual)
         # Once the residual is down to rounding, as after one step on a comb, the steps fade out.
         floor = 1e-9 * size + _TINY
@@ -126,42 +138,38 @@ class WindowSolution:
             curvature = dot(direction, image).abs() + floor
             step = size / curvature
             dual, fitted = dual + step * direction, fitted + step * cells
+            residual = residual - step * image
             if iteration + 1 < iterations:
-                residual = residual - step * image
                 ahead = preconditioned(residual)
                 size, direction = (
                     dot(ahead, residual),
                     ahead - dot(ahead, image) / curvature * direction,
                 )
-        return dual, fitted
+        return dual, dual + residual * (self.noise * self._inverse.square()), fitted
 
-    def at(self, correlation: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    def at(self, correlation: Tensor, prior: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance ``[items, A, Q, tones]`` at ``Q`` symbols.
 
         Args:
             correlation: Between them and the window's symbols, ``[items, Q, S]``.
             prior: The channel's power, ``[items]``.
+            doubt: Multiplies what moving pilots add to the variance, ``[items]``; 1 is exact.
         """
         reach = (correlation @ self._symbol_modes)[:, None]
         mean = reach @ self._dual @ self.responses[:, None]
         shares = power(reach) @ (self.weights.antenna * self._inverse)
         explained = shares @ power(self.responses)[:, None]
-        return mean, (prior[:, None, None, None] - explained).clamp_min(0)
+        prior, doubt = prior[:, None, None, None], doubt[:, None, None, None]
+        variance = (prior - explained).clamp_min(0)
+        excess = self._coupling.excess(reach[:, 0], self.responses)
+        excess = torch.maximum(excess + (doubt - 1) * excess.clamp_min(0), -0.97 * variance)
+        return mean, torch.minimum(variance + excess, prior)
 
     @property
     def degrees(self) -> Tensor:
         """How many complex unknowns the fit has taken from the pilots, ``[items]``."""
-        return (self.weights.antenna * self._signal * self._inverse).sum((1, 2, 3))
-
-    @property
-    def rank(self) -> Tensor:
-        """How many frequency modes rise above the noise, ``[items]``."""
-        return (self.weights.antenna * self._signal * self._inverse)[:, :, -1].sum(-1).mean(-1)
-
-    @property
-    def variation(self) -> Tensor:
-        """The share of the channel's power that changes within the window, ``[items]``."""
-        return self._spread[:, :-1].sum(-1) / (self._spread.sum(-1) + _TINY)
+        separable = (self.weights.antenna * self._signal * self._inverse).sum((1, 2, 3))
+        return (separable - self._coupling.hidden_degrees).clamp_min(0)
 
     @property
     def signal_energy(self) -> Tensor:
@@ -190,17 +198,19 @@ class WindowSolution:
     def delay_terms(self) -> tuple[Tensor, Tensor]:
         """Packed ``[items, D, D]`` whose quadratic forms are xᴴC′x and tr C⁻¹C′ for a delay."""
         modes, spread = self._basis_modes, self._spread[:, None, :, None]
-        data = self._dual.flatten(1, 2) @ modes.mT
+        data = self._refined.flatten(1, 2) @ modes.mT
         weighted = (spread * data.unflatten(1, self._dual.shape[1:3])).flatten(1, 2)
         trace = (self.weights.antenna * spread * self._inverse).sum((1, 2))
-        return pack(weighted.mT @ data.conj()), pack((modes * trace.unsqueeze(-2)) @ modes.mH)
+        trace = trace.diag_embed() - self._coupling.hidden_in_frequency(self._spread)
+        return pack(weighted.mT @ data.conj()), pack(modes @ trace @ modes.mH)
 
     def doppler_terms(self) -> tuple[Tensor, Tensor]:
         """The same for a Doppler line, Hermitian ``[items, S, S]``."""
         modes, strength = self._symbol_modes, self.strength[:, None, None]
-        data = modes[:, None] @ self._dual
+        data = modes[:, None] @ self._refined
         trace = (self.weights.antenna * strength * self._inverse).sum((1, 3))
-        return ((data * strength) @ data.mH).sum(1), (modes * trace.unsqueeze(-2)) @ modes.mH
+        trace = trace.diag_embed() - self._coupling.hidden_in_time(self.strength)
+        return ((data * strength) @ data.mH).sum(1), modes @ trace @ modes.mH
 
 
 def _mixed(real: Tensor, other: Tensor) -> Tensor:

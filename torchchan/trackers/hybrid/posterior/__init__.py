@@ -1,0 +1,1 @@
+"""The linear estimate of a window, given its statistics."""
