@@ -77,3 +77,20 @@ def test_the_delay_terms_are_the_two_halves_of_the_likelihoods_gradient(
     for term, half in zip(solution.delay_terms(), halves, strict=True):
         (expected,) = torch.autograd.grad(half, profile, retain_graph=True)
         assert (delays.quadratic(term) - expected).norm() < 0.02 * expected.norm()
+
+
+def test_a_noise_below_single_precisions_rounding_does_not_make_the_steps_diverge():
+    generator, times = torch.Generator().manual_seed(0), torch.arange(48)[None].expand(4, -1)
+    weight = (1 + 0.2 * torch.rand(4, 1, 48, 96, generator=generator)) * (torch.arange(96) % 2)
+    delays, dopplers = DelayBasis(96, weight), DopplerGrid(times, 48, weight)
+    profile = torch.zeros(4, len(delays.delays)).index_fill(1, torch.tensor([70]), 300) + 1e-9
+    spectrum = torch.zeros(4, 65).index_fill(1, torch.arange(29, 36), 1 / 7)
+    value = 0.1 * torch.randn(weight.shape, dtype=torch.complex64, generator=generator)
+    statistics = delays.covariance(profile), dopplers.correlation(spectrum), torch.full((4,), 1e-3)
+    solution = WindowSolution(
+        value, Separable(weight, delays.basis), delays.basis, *statistics, 32, 8
+    )
+    left, whole = (
+        (weight * x.abs().square()).sum((1, 2, 3)) for x in (value - solution.fitted, value)
+    )
+    assert (left < whole).all()

@@ -83,6 +83,11 @@ class WindowSolution:
         identity = torch.eye(basis.shape[1], dtype=root.dtype, device=root.device)
         self._basis_modes = _mixed(root, self._tone_modes)
         self.responses = _mixed(basis, unpack(across_tones) @ self._basis_modes).mT
+        # Rounding leaves R_f indefinite in its weakest modes. Where those would still rise above
+        # the noise, conjugate gradients would diverge on them.
+        rounding = 3 * torch.finfo(root.dtype).eps * self.strength[:, -1:] + _TINY
+        sound = (self.strength / rounding - 1).clamp(0, 1)
+        self.strength, self.responses = self.strength * sound, self.responses * sound.unsqueeze(-1)
         whitened = torch.linalg.solve_triangular(root.mT, identity, upper=True)
         self._analysis = _mixed(basis @ whitened, self._tone_modes.conj())
         self._signal = (self._spread.unsqueeze(-1) * self.strength.unsqueeze(-2))[:, None]
