@@ -60,7 +60,7 @@ def options() -> None:
         '16 items, `constellation="qpsk"`': (IMMTracker(constellation="qpsk"), batch, 600),
         "16 items, `align=True`": (IMMTracker(align=True), batch, 600),
         "16 items, `smooth=True`": (IMMTracker(smooth=True), batch, 600),
-        "16 items on two cores": (IMMTracker(), batch, 600, 2),
+        "16 items on two cores, `processes=2`": (IMMTracker(processes=2), batch, 600, 2),
     }
     plain = [(IMMTracker(), frame, 600) for frame in (one, batch)]
     alone, together, *times = _best([*plain, *cases.values()], 5)

@@ -4,6 +4,7 @@ inputs: {received: occupied, data: data}  # so that guards and empty cells are n
 smooth: false
 constellation: null
 antenna_axes: 0
+processes: 1  # more share the runs of a batch among the cores
 
 # What you know, if anything; it finds the rest.
 doppler: null

@@ -23,6 +23,7 @@ _TWO_POLE = [5e-4 * 2**k for k in range(9)]
 _ONE_POLE = [4e-6 * 4**k for k in range(9)]
 _LADDERS = (_JAKES, _TWO_POLE, _ONE_POLE)
 
+LADDER_SIZES = tuple(map(len, _LADDERS))
 JAKES_MODES = len(_JAKES)
 # The chance, at each pilot symbol, that the Doppler changes to any other.
 SWITCH_RATE = 1e-4

@@ -10,6 +10,8 @@ from torchchan.statistics.window import Window
 
 # A rate is changed when it is this many standard deviations off, or for this many nats.
 _SIGNIFICANT, _EVIDENCE = 2.5, 5.0
+# No clock gains more than this share of the FFT length in a symbol.
+FASTEST_CLOCK = 1e-3
 
 
 def usual_rate(values: np.ndarray, time: np.ndarray, rate: float, period: float) -> float:
@@ -77,7 +79,7 @@ def rates_left(
     eager = best.still and len(columns) < basis.shape[1]
     first = 3.5 if eager else _EVIDENCE + 0.75 * modes.shape[1]
     needed = (1.0 if eager else 2.0) if drift else first
-    drifting = plain > best.cost + needed
+    drifting = plain > best.cost + needed and abs(drift + best.rates[1]) < FASTEST_CLOCK
     if drifting and drift and smear.at(np.array([best.rates[0], -drift])).cost < best.cost + 3:
         return float(best.rates[0] * turning), -drift
     return float(best.rates[0] * turning), float(best.rates[1] * drifting)

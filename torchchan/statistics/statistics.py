@@ -10,6 +10,7 @@ from torchchan.statistics.doppler import by_path
 from torchchan.statistics.eigenmodes import Expansion, eigenmodes
 from torchchan.statistics.given import LEAST_NOISE, Given
 from torchchan.statistics.periodogram import spectrum_centre
+from torchchan.statistics.response import between_pilots
 from torchchan.statistics.window import Comb, PilotRows, Window
 
 # Until there are this many symbols, the estimate is too poor to stand in for staggered pilots.
@@ -42,12 +43,14 @@ class Statistics(NamedTuple):
     by_path: Its rival with a Doppler spectrum for each path, if there is one.
     noise: The noise variance at weight 1.
     known: Where the next fit starts.
+    response: The part of the receiver's response that the expansions leave out, ``[tones]``.
     """
 
     expansion: Expansion
     by_path: Expansion | None
     noise: float
     known: Known
+    response: np.ndarray
 
 
 def choose(
@@ -112,11 +115,13 @@ def learn(
     tones = tones - round(tones[comb.columns].mean())
     rival = None
     if given.delays is None:
-        snapshots, lines = window.snapshots(noise)
         before = None
         if earlier is not None:
             floor = max(earlier.noise(), LEAST_NOISE * earlier.power())
             before = earlier, earlier.snapshots(floor)[0]
+            # In a few symbols the signal may fill every bin. The weights follow any real rise.
+            noise = min(noise, 2 * floor) if given.noise_variance is None else noise
+        snapshots, lines = window.snapshots(noise)
         diffuse = rivals.diffuse and int(np.count_nonzero(weight)) <= _MOST_DIFFUSE_TONES
         options = given.delay_range, diffuse, rivals.spurs
         profile = fit_profile(window, snapshots, before, known.paths, *options)
@@ -143,7 +148,10 @@ def learn(
         profile = Profile(paths, 0 * equal, paths, 0 * equal)
         expansion = eigenmodes(profile, tones, comb, weight, 1e-5 * noise / window.weight.sum())
 
-    return Statistics(expansion, rival, noise, known)
+    response = np.ones(len(tones), complex)
+    if profile.cut is not None:
+        response = between_pilots(profile.cut, comb.columns, len(tones))
+    return Statistics(expansion, rival, noise, known, response)
 
 
 def doppler_centroid(

@@ -209,3 +209,12 @@ def test_a_far_forecast_knows_its_error(simulate, error_db, doppler):
     ahead = tracker.predict(tracker(frame.received[:, :100], frame.known[:100]).state, 300)
     error = error_db(ahead.channel, frame.channel[:, 100:], slice(200, None))
     assert 10 * ahead.variance[:, 200:].mean().log10() == pytest.approx(error, abs=3)
+
+
+def test_a_cold_slot_is_interpolated_smoothly_and_states_its_error(simulate, error_db):
+    pilots = Pilots(2, period=14, symbols=(2, 11))
+    frame = simulate(32, 14, 0.01, subcarriers=72, pilots=pilots, snr=20)
+    out = IMMTracker(smooth=True)(frame.received, frame.known)
+    error = error_db(out.channel, frame.channel)
+    assert error < -26
+    assert abs(10 * out.variance.mean().log10() - error) < 2

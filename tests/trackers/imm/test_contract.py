@@ -235,3 +235,16 @@ assert threads() == before
 def test_blas_has_one_thread_in_a_fit_and_its_own_number_after():
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", BLAS_THREADS], env=environment, check=True)
+
+
+def test_other_processes_give_the_same_results_and_state(simulate):
+    frame = simulate(3, 80)
+    calls = [(frame.received[:, part], frame.known[part]) for part in (slice(10), slice(10, None))]
+    own, shared = (
+        tracker(*calls[1], tracker(*calls[0]).state)
+        for tracker in (IMMTracker(smooth=True), IMMTracker(smooth=True, processes=2))
+    )
+    for name in ("channel", "variance", "prediction", "mode_probability", "clock_offset"):
+        torch.testing.assert_close(getattr(shared, name), getattr(own, name))
+    ahead = [IMMTracker().predict(out.state, 3).channel for out in (own, shared)]
+    torch.testing.assert_close(*ahead)

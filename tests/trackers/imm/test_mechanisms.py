@@ -52,8 +52,16 @@ def dense():
     return link(channel, 3, 200, torch.Generator().manual_seed(3)), LATE
 
 
-def bursts(**options):
-    return frame_of(ofdm.Interference(20, "noise", None, 0.33, 14, 24), **options), LATE
+def bursts(width=24, power=20):
+    return frame_of(ofdm.Interference(power, "noise", None, 0.33, 14, width)), LATE
+
+
+def cut_edges():
+    frame, response = frame_of(), torch.ones(96)
+    response[:6], response[-3:] = torch.linspace(0.03, 0.9, 6) ** 2, torch.tensor([0.7, 0.3, 0.1])
+    frame.received.add_(frame.channel * frame.sent * (response - 1))
+    frame.channel.mul_(response)
+    return frame, LATE
 
 
 # The mechanism, a link with its fault, the error that it reaches, and what it gains; all in dB.
@@ -68,11 +76,12 @@ CASES = {
     "drift": (lambda: (frame_of(ofdm.ClockOffset(300)), LATE), -39, 1),
     "dropouts": (lambda: (frame_of(ofdm.Dropouts(0.03, 2)), LATE), -35, 10),
     "bursts": (bursts, -33, 3),
-    "joint": (bursts, -33, 1),
+    "joint": (lambda: bursts(width=32, power=30), -33, 1),
     "noise_shape": (lambda: (frame_of(ofdm.Interference(6, "noise", (-16, 15))), LATE), -37, 0.3),
     "change": (new_gains, -32, 3),
     "correction": (new_path, -28, 8),
     "mixing": (slowing, -33, 1),
+    "response": (cut_edges, -34, 8),
     "diffuse": (dense, -25, 2),
     "path_doppler": (clusters, -42, 3),
 }
@@ -85,7 +94,7 @@ def without(name, **options):
 
 
 def test_every_mechanism_has_a_test():
-    assert {*CASES, "leverage"} == set(Mechanisms._fields)
+    assert {*CASES, "leverage", "persistence"} == set(Mechanisms._fields)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -113,3 +122,25 @@ def test_the_leverage_correction_keeps_the_residuals_as_large_as_the_noise():
 
     assert abs(residual_db(IMMTracker())) < 0.7
     assert residual_db(without("leverage")) < -1.5
+
+
+def test_a_misfit_that_lasts_is_not_taken_for_more_noise():
+    """On eight pilots, one symbol cannot tell new paths from a burst of noise."""
+    old, new = ([0.2, 1.1], [2.4, 3.6])
+    first, second = (
+        frame_of(
+            channel=channels.FadingChannel(0.005, delays),
+            runs=12,
+            tones=32,
+            snr=12,
+            pilots=Pilots(4),
+        )
+        for delays in (old, new)
+    )
+    received = torch.cat([first.received[:, :130], second.received.roll(1, 0)[:, 130:170]], 1)
+
+    def noise_db(tracker):
+        noise = tracker(received, first.known[:170]).noise_variance[:, 130:]
+        return 10 * math.log10(noise.mean() / first.noise_variance)
+
+    assert noise_db(IMMTracker()) < noise_db(without("persistence")) - 1

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -202,3 +203,37 @@ def test_few_pilots_do_not_take_fast_paths_for_noise(simulate):
     frame = simulate(4, 130, 0.15, subcarriers=96, pilots=Pilots(12), snr=20)
     noise = IMMTracker()(frame.received, frame.known).noise_variance[:, 32:]
     assert noise.max() < 3 * frame.noise_variance
+
+
+COMBS = {
+    "adjacent": [[np.s_[:, 0::4]], [np.s_[:, 1::4]]],
+    "interleaved": [[np.s_[:, offset::8]] for offset in (0, 2, 4, 6)],
+    "two LTE ports": [[np.s_[::7, ::6], np.s_[4::7, 3::6]], [np.s_[::7, 3::6], np.s_[4::7, ::6]]],
+    "unequal": [[np.s_[:, ::4]], [np.s_[:, 1::8]]],
+    "in turns": [[np.s_[::2, ::4]], [np.s_[1::2, 2::4]]],
+}
+
+
+@pytest.mark.parametrize("name", COMBS)
+def test_antennas_with_pilots_on_different_tones_lose_nothing_by_sharing(simulate, error_db, name):
+    frame = simulate(len(COMBS[name]), 140, 0.003, subcarriers=96, snr=30)
+    known = torch.zeros_like(frame.received)
+    for antenna, patterns in enumerate(COMBS[name]):
+        for cells in patterns:
+            known[antenna][cells] = frame.sent[antenna][cells]
+    alone, shared = (IMMTracker(antenna_axes=axes)(frame.received, known) for axes in (0, 1))
+    late = slice(70, None)
+    error = error_db(shared.channel, frame.channel, late)
+    assert error < error_db(alone.channel, frame.channel, late) + 1.5
+    assert abs(10 * shared.variance[:, late].mean().log10() - error) < 3
+
+
+def test_a_receive_chain_with_less_gain_does_not_mislead_the_others(simulate, error_db):
+    frame = simulate(4, 200, 0.01, subcarriers=96, snr=15)
+    gain, late = torch.tensor([1, 0.1, 0.2, 0.05])[:, None, None], slice(100, None)
+    equal, unequal = (
+        IMMTracker(antenna_axes=1)(frame.received * scale, frame.known) for scale in (1, gain)
+    )
+    error = error_db(unequal.channel / gain, frame.channel, late)
+    assert error < error_db(equal.channel, frame.channel, late) + 0.5
+    assert abs(10 * (unequal.variance / gain**2)[:, late].mean().log10() - error) < 1.5

@@ -55,7 +55,7 @@ def test_our_link_under_a_cover_code_gains_over_despreading(impairments, most):
     pilots = Pilots(2, period=2, cover=2)
     link = Link(48, pilots=pilots, snr=25, antennas=2, streams=2, impairments=impairments)
     channel = FadingChannel(doppler=0.005, delays=[0, 0.5, 1.3, 2.2])
-    frame = link(channel, 1, 48, torch.Generator().manual_seed(0))
+    frame = link(channel, 2, 48, torch.Generator().manual_seed(0))
     joint, plain = (
         decibels(
             (IMMTracker(antenna_axes=2)(*grid).channel - frame.channel)[..., 24:, :].abs() ** 2

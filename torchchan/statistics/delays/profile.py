@@ -10,11 +10,10 @@ from torchchan.statistics.delays.aliases import Range, unwrap
 from torchchan.statistics.delays.diffuse import MOST_PILOTS, Diffuse, fit_diffuse
 from torchchan.statistics.delays.groups import find_steps
 from torchchan.statistics.delays.likelihood import EVIDENCE_ALONE
-from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS, Paths
+from torchchan.statistics.delays.paths import MAX_PATHS, Paths
 from torchchan.statistics.delays.search import PathFit, fit_paths
-from torchchan.statistics.periodogram import delay_floor
+from torchchan.statistics.delays.wrong_tones import cut_edges, without_wrong_tones
 from torchchan.statistics.ranks import median
-from torchchan.statistics.segments import LADDER, segment
 from torchchan.statistics.window import Comb, Snapshots, Window
 
 # What a path costs beside the diffuse shapes, in nats, on top of the precision of its delay.
@@ -24,8 +23,6 @@ _STEP_PRICE = 6.0
 # whatever has not moved yet. So their lead over the diffuse shapes is divided by up to this.
 _MOST_TEMPER = 10.0
 _FEW_SNAPSHOTS, _FEW_CELLS = 8, 32
-# Among more pilots than this, one wrong tone hardly shows at any delay.
-_MOST_MENDED = 128
 
 
 class Profile(NamedTuple):
@@ -39,6 +36,7 @@ class Profile(NamedTuple):
         diffuse: The diffuse profile at the channel's power, if it has a share.
         diffuse_share: Its probability.
         noise: The share of the snapshots' noise that the fit leaves.
+        cut: The factor by which a filter has cut each pilot, ``[pilots]``, if it has cut any.
     """
 
     paths: Paths
@@ -48,6 +46,7 @@ class Profile(NamedTuple):
     diffuse: Diffuse | None = None
     diffuse_share: float = 0.0
     noise: float = 1.0
+    cut: np.ndarray | None = None
 
 
 def fit_profile(
@@ -80,8 +79,10 @@ def fit_profile(
     origin = allowed[0] if allowed else 0.0
     steps = find_steps(values / gain[:, None], comb.positions)
     fit = fit_paths(values, comb.positions, gain, snapshots.noise, start, comb.period, origin)
+    cut = None
     if spurs and not steps:
-        fit, values = _without_spurs(values, comb, gain, snapshots.noise, fit, origin)
+        fit, mended = without_wrong_tones(values, comb, gain, snapshots.noise, fit, origin)
+        values, cut = mended, None if mended is values else cut_edges(values, mended)
     paths, variance, noise = fit
     if not len(paths.delay):
         paths, variance = (
@@ -117,57 +118,7 @@ def fit_profile(
     )
     paths = Paths(delays[0] / comb.spacing, power)
     shape = shape if share > 1e-4 else None
-    return Profile(paths, spread, aliases, spread[path], shape, share, noise / snapshots.noise)
-
-
-def _without_spurs(
-    values: np.ndarray, comb: Comb, gain: np.ndarray, noise: float, plain: PathFit, origin: float
-) -> tuple[PathFit, np.ndarray]:
-    """The paths, and the snapshots with the fit in place of any tones that are out of line.
-
-    One wrong tone is white over delay, so the ``plain`` fit answers it with a path at every delay.
-    """
-    positions, limits = comb.positions, (comb.period, origin)
-    fit = plain
-    if not 10 <= len(positions) <= _MOST_MENDED:
-        return plain, values
-    rich = len(fit.paths.delay) > min(0.4 * len(positions), MAX_PATHS / 2)
-    floor = first_floor = float(delay_floor(values.T, positions).mean()) if rich else 0.0
-    mended, excess = values, np.ones(len(gain))
-    for _ in range(4 if rich else 1):
-        if rich:
-            fit = fit_paths(mended, positions, gain, max(2 * floor, noise), NO_PATHS, *limits)
-        mended, excess = _mend(values, fit.paths.covariance(positions, gain), fit.noise, excess)
-        if excess.max() == 1 or (excess > 1).mean() > 0.3:
-            return plain, values
-        before, floor = floor, float(delay_floor(mended.T, positions).mean()) if rich else 0.0
-        if not noise < floor < 0.5 * before:
-            break
-    if floor > 0.3 * first_floor:
-        return plain, values
-    return fit_paths(mended, positions, gain, max(floor, noise), fit.paths, *limits), mended
-
-
-def _mend(
-    values: np.ndarray, covariance: np.ndarray, noise: float, excess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find each tone's ``excess`` noise ``[pilots]``, and shrink its residual to match."""
-    pilots, count = values.shape
-    path, counts = np.empty((pilots + 1, LADDER)), np.full(pilots, float(min(count, 2)))
-    for _ in range(3):
-        inverse = np.linalg.inv(covariance / noise + np.diag(excess))
-        whitened, kept = inverse @ values, inverse.diagonal().real
-        energy = (np.abs(whitened) ** 2).mean(1) / (noise * kept**2) * counts
-        before, excess = excess, np.ones(pilots)
-        if energy.max() > 4 * counts[0]:
-            # The noise may be an upper bound, and the tones in line show how far it is too high.
-            floor = np.maximum(1 / kept - before, 0)
-            scale = max(median(energy / (floor + 1)) / counts[0] / 0.7, 1e-3)
-            segment(energy / min(scale, 1), counts, floor, 1.0, 6.0, 6.0, excess, path)
-        if np.allclose(excess, before, rtol=0.5):
-            break
-    residual = whitened * before[:, None]
-    return values - residual * (1 - 1 / before)[:, None], before
+    return Profile(paths, spread, aliases, spread[path], shape, share, noise / snapshots.noise, cut)
 
 
 def _powers(paths: Paths, window: Window, snapshots: Snapshots) -> np.ndarray:

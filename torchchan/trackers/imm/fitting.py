@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchchan.statistics.combs import on_own_tones
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.drift import rates_left
 from torchchan.statistics.given import LEAST_NOISE, Given
 from torchchan.statistics.noise import NoiseLevels, Residuals, map_noise
 from torchchan.statistics.periodogram import wrap
 from torchchan.statistics.ranks import median
+from torchchan.statistics.response import find_response
 from torchchan.statistics.statistics import (
     Known,
     Rivals,
@@ -20,13 +22,13 @@ from torchchan.statistics.statistics import (
 )
 from torchchan.statistics.window import Comb, PilotRows, Window
 from torchchan.trackers.imm.history import WINDOW, History, Schedule
-from torchchan.trackers.imm.model import build
+from torchchan.trackers.imm.model import build, delayed, with_response
 from torchchan.trackers.imm.offsets import (
     aligned,
     incoherent,
     least_motion,
+    misplaced_gain,
     regauged,
-    run_away,
     usual_rates,
     wild,
 )
@@ -47,6 +49,10 @@ _LONG = 16
 _MOST_ROUNDS = 4
 # With this many pilot symbols since the channel changed, those before are no longer needed.
 _SETTLED = 24
+# A tone with this many times the usual noise may be one that the receiver's filter changes.
+_SUSPECT = 2.0
+
+_Windows = tuple[Window, Window | None]
 
 
 class Refit(NamedTuple):
@@ -75,18 +81,20 @@ def fit(
     state: FilterState,
     history: History,
     known: Known,
+    shift: float,
     schedule: Schedule,
     settings: Settings,
     given: Given,
 ) -> Refit | None:
-    """Fit the latest symbols of ``history``, or return None if they have nothing to teach."""
+    """Fit the latest symbols of ``history``, or return None if they have nothing to teach.
+
+    The paths' delays plus ``shift`` count from where the receiver aims.
+    """
     on, old = settings.on, state.model
-    # Offsets and gains can trade any factor, so one that has run away is moved to the gains.
-    excess = run_away(history, known, given.delay_range is None)
-    runaway = excess.any() and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
-    if runaway:
+    excess = misplaced_gain(history, state.noise.level, settings.align)
+    moved = excess.any() and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
+    if moved:
         history = history._replace(offsets=history.offsets - excess)
-        known = known._replace(paths=known.paths._replace(delay=known.paths.delay + excess[TIMING]))
     rows = history.rows(slice(-WINDOW, None))
     weight = rows.weight * ~rows.doubtful
     if not (taught := weight.any((1, 2))).all():
@@ -94,6 +102,9 @@ def fit(
     if not len(weight):
         return None
 
+    response = old.response
+    if on.response and ((response != 1).any() or old.noise_shape.max() > _SUSPECT):
+        rows, weight, response = _without_response(rows, weight, old)
     free = state.oscillator.walking & state.oscillator.restless() & settings.align
     if free.any() and len(weight) > 2:
         rows = least_motion(rows, free, settings.tones)
@@ -101,20 +112,27 @@ def fit(
     by_path = on.path_doppler and (old.by_path or not schedule.rival_rest)
     # Where each symbol has a phase of its own, only the channel stays once that is taken off.
     rivals = Rivals(on.diffuse, not settings.align, by_path)
-    evidence = _Evidence(rows, weight, noise, schedule.onset)
-    found, nominal, change = _learn(evidence, known, rates, old, rivals, settings, given)
+    shift *= given.delays is None
+    aimed = rows._replace(offsets=rows.offsets - shift * (np.arange(3) == TIMING))
+    start = _later(known, shift), rates, delayed(old, shift, settings.tones)
+    evidence = _Evidence(aimed, weight, noise, schedule.onset)
+    found, nominal, change = _learn(evidence, *start, rivals, settings, given)
     if found is None:
         models, scale = [old._replace(noise_shape=noise.shape)], 1.0
     else:
         rest, scale = (nominal, found.noise, noise.shape, history.gap(), given.doppler), found.noise
-        models, known = [build(found.expansion, *rest)], found.known
+        models, known = [build(found.expansion, *rest)], _later(found.known, -shift)
         if found.by_path is not None:
             models.append(build(found.by_path, *rest)._replace(by_path=True))
+        models = [delayed(model, -shift, settings.tones) for model in models]
+        response = response * found.response if on.response else response
+        if (response != 1).any():
+            models = [with_response(model, response) for model in models]
 
-    # The pilots leave the same combinations of the gains unseen for long when they are few, and
-    # when bursts hit a part of the band.
+    # The pilots leave the same combinations of the gains unseen for long when they are few, when
+    # they differ between the antennas, and when bursts hit a part of the band.
     few = np.count_nonzero(weight[-1, 0]) < len(models[0].basis)
-    unseen = len(weight) >= _LONG and (few or noise.partly_hit > 0.05)
+    unseen = len(weight) >= _LONG and (few or noise.partly_hit > 0.05 or on_own_tones(weight))
     coupled = [
         on.joint and 1 < len(model.basis) <= _MOST_JOINT_RANK and bool(unseen or model.by_path)
         for model in models
@@ -126,10 +144,33 @@ def fit(
         scale * np.stack([usual, noise.level[-1]]),
         rates + change,
         regauged(history, change),
-        bool(change.any() or runaway),
+        bool(change.any() or moved),
         known,
         found is None,
     )
+
+
+def _later(known: Known, shift: float) -> Known:
+    return known._replace(paths=known.paths._replace(delay=known.paths.delay + shift))
+
+
+def _without_response(
+    rows: History, weight: np.ndarray, old: Model
+) -> tuple[History, np.ndarray, np.ndarray]:
+    """The ``rows`` and their ``weight`` without the receiver's response, and that ``[tones]``."""
+    suspect = (old.response != 1) | (old.noise_shape > _SUSPECT)
+    smooth, turn = rows.estimate / old.response, np.exp(1j * rows.offsets[..., PHASE, None])
+    response = find_response(rows.value, smooth, weight, turn, suspect)
+    if (response == 1).all() and (old.response == 1).all():
+        return rows, weight, response
+    size, settled = np.abs(response) ** 2, np.abs(response - old.response) < 0.1
+    rows = rows._replace(
+        value=rows.value / response,
+        weight=rows.weight * size,
+        estimate=smooth,
+        burst=rows.burst & settled,
+    )
+    return rows, weight * size, response
 
 
 class _Evidence(NamedTuple):
@@ -177,31 +218,33 @@ def _learn(
     unit = given._replace(noise_variance=None if given.noise_variance is None else 1.0)
     basis, power = old.basis.T, old.power[: len(old.basis)]
 
-    def learned(used: np.ndarray, comb: Comb, start: Known) -> tuple[Statistics, Window]:
-        window, before = _windows(pilots, used, comb, onset)
-        return learn(window, before, tones, nominal, start, unit, rivals), window
+    def learned(used: np.ndarray, comb: Comb, start: Known) -> tuple[Statistics, _Windows]:
+        own = _windows(pilots, used, comb, onset)
+        return learn(*own, tones, nominal, start, unit, rivals), own
 
     rounds = _MOST_ROUNDS if on.drift and not wild(rows, rates, TIMING) else 1
     for remaining in reversed(range(rounds)):
         if chosen is not None:
-            found, window = learned(*chosen, known)
+            found, (window, earlier) = learned(*chosen, known)
             paths = len(found.known.paths.delay)
             if paths > MAX_PATHS and not window.fixed:
                 # Poor estimates between staggered pilots look like a path at every delay.
                 chosen = choose(pilots, tones, known._replace(reach=0.0), True) or chosen
-                found, window = learned(*chosen, known)
+                found, (window, earlier) = learned(*chosen, known)
             elif paths > len(window.weight) / 2 and len(window.time) >= 2 * _SETTLED:
                 # So does a stretch that went wrong, which the later half may be rid of.
                 later = chosen[0][-len(window.time) // 2 :]
                 fresh = learned(later, chosen[1], known._replace(paths=NO_PATHS))
                 if len(fresh[0].known.paths.delay) < 0.6 * paths:
-                    found, window = fresh
+                    found, (window, earlier) = fresh
             known, floor, (basis, power, _, _) = found.known, found.noise, found.expansion
         if chosen is None or len(everything[0]) > len(chosen[0]):
-            window = Window(pilots.rows(everything[0]), everything[1])
+            window, earlier = Window(pilots.rows(everything[0]), everything[1]), None
             floor = max(window.noise(), LEAST_NOISE * window.power())
         drift = (rates + change)[TIMING]
-        left = rates_left(window, settings.tones, basis, floor, drift) if remaining else ()
+        # The oscillator does not change with the channel, so its earlier evidence stands.
+        longest = earlier if earlier and len(earlier.time) > len(window.time) else window
+        left = rates_left(longest, settings.tones, basis, floor, drift) if remaining else ()
         if not any(left):
             break
         change[PHASE:] += left
@@ -218,9 +261,7 @@ def _learn(
     return found, nominal, change
 
 
-def _windows(
-    pilots: PilotRows, used: np.ndarray, comb: Comb, onset: int
-) -> tuple[Window, Window | None]:
+def _windows(pilots: PilotRows, used: np.ndarray, comb: Comb, onset: int) -> _Windows:
     """Of the ``used`` symbols since the channel last changed, and of those before."""
     recent = used[pilots.time[used] >= onset]
     if not len(recent) or not pilots.weight[recent][..., comb.columns].any((0, 1)).all():

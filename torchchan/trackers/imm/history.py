@@ -13,6 +13,8 @@ WINDOW, KEPT = 256, 320
 REFIT_PERIOD, _CALM_PERIOD = 64, 128
 # A replay goes back no further than this many symbols.
 REPLAY_SPAN = 1024
+# A rise of the noise takes this many pilot symbols to show, and so many nats make it a misfit.
+_LATEST, _PERSISTENCE_PRICE = 4, 6.0
 
 
 class History(NamedTuple):
@@ -74,6 +76,20 @@ class History(NamedTuple):
         value, weight, doubtful = (np.zeros(shape, kind) for kind in (complex, float, bool))
         value[place], weight[place], doubtful[place] = rows.value, rows.weight, rows.doubtful
         return Cells(value, weight), doubtful
+
+    def misfit_since(self) -> int | None:
+        """When the latest residuals began, if they last from one symbol to the next.
+
+        Noise does not, so such residuals are a channel that the tracker has lost.
+        """
+        rows = self.rows(slice(-_LATEST, None))
+        unit = np.nan_to_num(np.sign(rows.value - rows.estimate)) * (rows.weight > 0)
+        total, pairs, last = 0j, 0, unit[0]
+        for row in unit[1:]:
+            total, pairs = total + np.vdot(last, row), pairs + int(np.count_nonzero(last * row))
+            last = np.where(row != 0, row, last)
+        lasting = abs(total) > max(0.5 * pairs, np.sqrt(_PERSISTENCE_PRICE * pairs))
+        return int(rows.time[0]) if lasting else None
 
     def gap(self) -> float:
         """The usual number of symbols from one pilot symbol to the next, outages aside."""

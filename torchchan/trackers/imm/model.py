@@ -1,13 +1,15 @@
 """From fitted statistics to a filter's model, and carrying a belief from one model to the next."""
 
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from torchchan.models.bank import LEVELS_DB, ORDER, bank, mode_prior
+from torchchan.models.bank import LADDER_SIZES, LEVELS_DB, ORDER, bank, mode_prior
 from torchchan.statistics.eigenmodes import Expansion
 from torchchan.statistics.given import Given
+from torchchan.statistics.response import response_doubt
 from torchchan.trackers.imm.state import (
     LANES,
     PHASE_COLUMNS,
@@ -40,7 +42,25 @@ def build(
     level[:rank] = np.abs(snr_db[:, None] - LEVELS_DB.numpy()).argmin(-1)
     basis, prior = np.ascontiguousarray(expansion.basis.T), mode_prior(gap, doppler).numpy().copy()
     fields = expansion.residue, weight, noise_shape, prior
-    return Model(basis, power, level, shift, *fields, gap, -1, False)
+    return Model(basis, power, level, shift, *fields, gap, -1, False, np.ones(len(weight), complex))
+
+
+def delayed(model: Model, delay: float, tones: np.ndarray) -> Model:
+    """With every path later by ``delay`` cycles per tone, on the centred ``tones``."""
+    if not delay:
+        return model
+    return model._replace(basis=model.basis * np.exp(-2j * np.pi * delay * tones))
+
+
+def with_response(model: Model, response: np.ndarray) -> Model:
+    """For a ``model`` of the channel without the receiver's ``response`` ``[tones]``."""
+    size, power = np.abs(response) ** 2, model.power[: len(model.basis)] @ np.abs(model.basis) ** 2
+    return model._replace(
+        basis=model.basis * response,
+        residue=model.residue * size + power * response_doubt(response, model.weight),
+        weight=model.weight / size,
+        response=response,
+    )
 
 
 def no_model(tones: int, doppler: float | None, rank: int = 0) -> Model:
@@ -62,16 +82,18 @@ def initial_filter(
     antennas = len(level)
     return FilterState(
         model,
-        _initial_belief(model, antennas, given.doppler is not None),
+        _initial_belief(model, antennas, given.doppler is not None, settings.align),
         Oscillator.start(antennas, settings.align, settings.on.walk),
         Noise.start(level),
         Correction.start(antennas, len(settings.tones)),
     )
 
 
-def _initial_belief(model: Model, antennas: int, doppler_given: bool) -> Belief:
+def _initial_belief(model: Model, antennas: int, doppler_given: bool, log: bool) -> Belief:
     covariance, prior = stationary(model), model.prior
     if not doppler_given:
+        if not log:
+            prior = prior * _smooth_first() / (prior @ _smooth_first())
         # Until a second pilot tells more, hold the first one and do not let it fade.
         prior = 0.1 * prior + 0.9 * (bank().doppler == bank().doppler.min()).numpy()
     rank = len(model.basis) if model.joint_mode >= 0 else 0
@@ -86,6 +108,16 @@ def _initial_belief(model: Model, antennas: int, doppler_given: bool) -> Belief:
         np.zeros((antennas, *covariance.shape[:2], PHASE_COLUMNS, ORDER), complex),
         np.zeros(1),
     )
+
+
+@cache
+def _smooth_first() -> np.ndarray:
+    """The odds of each mode's ladder at the start, ``[modes]``.
+
+    Two pilot symbols fit every ladder alike, but only a smooth channel can be interpolated between
+    them, and most are smooth. A rough one shows itself within a few more.
+    """
+    return np.array([1.0, 0.1, 0.01]).repeat(LADDER_SIZES)
 
 
 def _block_diagonal(covariances: np.ndarray) -> np.ndarray:

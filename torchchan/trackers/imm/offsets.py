@@ -1,36 +1,88 @@
 """The oscillator's offsets over the history: their rates, and the pilots without them."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.statistics.drift import usual_rate
+from torchchan.statistics.combs import on_one_comb
+from torchchan.statistics.drift import FASTEST_CLOCK, usual_rate
 from torchchan.statistics.ranks import median
 from torchchan.statistics.statistics import Known
 from torchchan.statistics.window import PilotRows
-from torchchan.trackers.imm.history import History
+from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, WINDOW, History
 from torchchan.trackers.imm.state import GAIN, PHASE, TIMING, FilterState, Settings, offset_factor
 
-_FASTEST_CLOCK = 1e-3
-# The gain offset that counts as having run away, in nepers; and the start of the profile that does,
-# as a share of the span that the pilots resolve.
-_RUNAWAY, _ADRIFT = 6.0, 0.15
+# The gain offset that counts as having run away, in nepers.
+_RUNAWAY = 6.0
+# Receive chains differ if their powers do by this many nepers.
+_UNEQUAL = 0.7
+# As shares of the span that the pilots resolve: a distance from the aim that is too small to matter
+# to any alias, the most by which the paths pull the aim at one refit, and the largest move of the
+# timing that cannot be an alias of another.
+_ON_AIM, _AIM_PULL, _CLEAR_STEP = 0.05, 0.05, 0.3
 
 
-def run_away(history: History, known: Known, timing: bool) -> np.ndarray:
-    """The part of the offsets ``[3]`` that only makes up for a drift of the gains or the delays.
+class Aim(NamedTuple):
+    """Where the paths are expected to start, with the timing offset added to their delays.
 
-    Delays that went on drifting against the ``timing`` offset would in the end be read as aliases.
+    Pilots on a comb cannot tell a delay from its aliases, and the timing offset can trade any
+    amount with the delays. So it is their sum that is held to this. It starts at 0, where receivers
+    aim their FFT window, and moves with the drift and with small steps. A move so large that it may
+    have slipped by an alias leaves it where it is, and the next fit reads the delays to match.
+
+    Attributes:
+        delay: In cycles per tone.
+        timing: The timing offset when that was worked out.
+        time: And the time.
     """
-    latest, (delay, power), excess = history.offsets[-1].mean(0), known.paths, np.zeros(3)
-    excess[GAIN] = latest[GAIN] * (abs(latest[GAIN]) > _RUNAWAY)
-    if timing and len(delay):
-        start = delay[power >= 0.1 * power.max()].min()
-        cancelled = min(abs(start), abs(latest[TIMING])) * (start * latest[TIMING] < 0)
-        excess[TIMING] = np.copysign(cancelled, latest[TIMING]) * (
-            cancelled > _ADRIFT * known.reach
-        )
-    return excess
+
+    delay: float = 0.0
+    timing: float = 0.0
+    time: int = 0
+
+    def updated(self, history: History, rate: float, known: Known, settings: Settings) -> "Aim":
+        """At the end of a ``history`` in which the timing had this ``rate``."""
+        latest = history.offsets[-WINDOW if settings.align else -1 :, :, TIMING]
+        timing, time = median(latest), int(history.time[-1])
+        gaps = np.diff(history.time[history.time > self.time], prepend=self.time)
+        # After a long pause, a receiver aims anew.
+        delay = self.delay + rate * gaps[gaps <= REPLAY_SPAN].sum()
+        steps = timing - self.timing - rate * gaps.sum()
+        delay += steps * (abs(steps) < _CLEAR_STEP * known.reach)
+        if len(known.paths.delay):
+            # Errors of the rate and missed steps add up in the timing, but not in this sum.
+            start = known.paths.delay[known.paths.power >= 0.1 * known.paths.power.max()].min()
+            start, most = start + timing, _AIM_PULL * known.reach
+            near = abs(delay) < 0.5 * known.reach
+            target = min(max(delay, min(start, 0)), max(start, 0)) if near else start
+            delay += min(max(target - delay, -most), most)
+        return Aim(float(delay), timing, time)
+
+    def shift(self, known: Known) -> float:
+        """What to add to the paths' delays, to count them from the aim."""
+        shift = self.timing - self.delay
+        return shift if abs(shift) > _ON_AIM * known.reach else 0.0
+
+
+def misplaced_gain(history: History, level: np.ndarray, align: bool) -> np.ndarray:
+    """What to move from the offsets to the gains, ``[antennas, 3]``, with this noise ``level``.
+
+    The two can trade any factor. An offset that has run away goes back to the gains. And since
+    the antennas share one profile, a receive chain's own gain, which scales its noise as well as
+    its signal, belongs in its offset. With ``align``, the offsets find that themselves.
+    """
+    gain = history.offsets[-1, :, GAIN]
+    moved = np.full(len(gain), gain.mean() * (abs(gain.mean()) > _RUNAWAY))
+    if len(gain) > 1 and not align and np.ptp(np.log(level) - 2 * gain) > _UNEQUAL:
+        rows = history.rows(slice(-REFIT_PERIOD, None))
+        weight = rows.weight.astype(float)
+        power = (weight * np.abs(rows.value.astype(complex)) ** 2).sum((0, 2))
+        if power.all():
+            shown = np.log([power / weight.sum((0, 2)), level]) - 2 * gain
+            shown -= shown.max(1, keepdims=True)
+            moved -= 0.5 * shown.max(0) * (shown.max(0) < -_UNEQUAL)
+    return moved[:, None] * (np.arange(3) == GAIN)
 
 
 def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
@@ -49,20 +101,21 @@ def usual_rates(state: FilterState, rows: History, settings: Settings) -> np.nda
     for offset, period in ((PHASE, 2 * np.pi), (TIMING, 1.0)) if settings.on.drift else ():
         rates[offset] = usual_rate(rows.offsets[:, 0, offset], rows.time, rates[offset], period)
     # Timing that runs faster than any clock is jitter, which a few symbols make look steady.
-    rates[TIMING] *= abs(rates[TIMING]) < _FASTEST_CLOCK
+    rates[TIMING] *= abs(rates[TIMING]) < FASTEST_CLOCK
     return rates
 
 
 def aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRows:
-    """The rows without their offsets."""
+    """The rows without their offsets, and with all antennas' pilots on the same tones."""
     inverse = offset_factor(-rows.offsets, tones)
     precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
-    return PilotRows(
+    pilots = PilotRows(
         rows.value * inverse,
         precision,
         np.where(np.isfinite(rows.estimate), rows.estimate, 0) * inverse,
         rows.time,
     )
+    return on_one_comb(pilots, tones)
 
 
 def regauged(rows: History, change: np.ndarray) -> History:

@@ -2,7 +2,8 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchchan.filters import Mixture
 from torchchan.models.bank import bank
-from torchchan.trackers.imm.blas import one_thread
+from torchchan.trackers.imm.cores import in_processes, one_thread
 from torchchan.trackers.imm.gradients import Shadow, with_gains
 from torchchan.trackers.imm.layout import Layout
 from torchchan.trackers.imm.smoothing import Smoothed, smooth
@@ -20,6 +21,10 @@ from torchchan.trackers.interface import Estimate, State
 
 # Symbols handled at a time, which keeps the working memory flat. Smoothing looks one block ahead.
 BLOCK = 128
+# To send a running stream to another process costs as much as to track this many symbols.
+_FEWEST_SYMBOLS = 64
+# Each process takes about this many shares of the batch, so that none waits long for the last.
+_SHARES = 8
 
 
 class Inputs(NamedTuple):
@@ -106,22 +111,47 @@ def shadow(streams: list[Stream], inputs: Inputs, beliefs: list[Mixture]) -> Non
         stream.shadow = Shadow(belief, *cells, stream.time)
 
 
+def track(streams: list[Stream], inputs: Inputs, smoothing: bool, processes: int = 1) -> Results:
+    """Take the ``streams`` through a call. Several ``processes`` put new ones into the list."""
+    items, symbols = inputs.value.shape[:2]
+    worthwhile = items > 1 and symbols >= (_FEWEST_SYMBOLS if streams[0].time else 1)
+    if processes == 1 or not worthwhile or streams[0].shadow is not None:
+        return _track(streams, inputs, smoothing)
+    arrays = [None if part is None else part.numpy(force=True) for part in inputs]
+    edges = np.linspace(0, items, min(items, _SHARES * processes) + 1).astype(int).tolist()
+    shares, results = [slice(*pair) for pair in pairwise(edges)], _blank(inputs)
+    calls = (
+        (streams[share], [None if part is None else part[share] for part in arrays], smoothing)
+        for share in shares
+    )
+    for share, done in zip(shares, in_processes(_track_share, calls, processes), strict=True):
+        streams[share], fields = done
+        for target, field in zip(results, fields, strict=True):
+            target.numpy()[share] = field
+    return results
+
+
+def _track_share(
+    streams: list[Stream], arrays: list[Any], smoothing: bool
+) -> tuple[list[Stream], list[np.ndarray]]:
+    """In another process. It takes arrays, since a tensor's slice is sent with all its storage."""
+    inputs = Inputs._make(None if part is None else torch.from_numpy(part) for part in arrays)
+    return streams, [field.numpy() for field in _track(streams, inputs, smoothing)]
+
+
+def _blank(inputs: Inputs) -> Results:
+    like, real = inputs.value, inputs.weight
+    cells = (part.new_empty(like.shape) for part in (like, real, like, real, real))
+    sizes = len(bank().doppler), 3
+    return Results(*cells, *(real.new_empty(*like.shape[:2], size) for size in sizes))
+
+
 @one_thread()
 @np.errstate(over="ignore")
-def track(streams: list[Stream], inputs: Inputs, smoothing: bool) -> Results:
+def _track(streams: list[Stream], inputs: Inputs, smoothing: bool) -> Results:
     """Estimate the statistics and filter, block by block, and smooth if asked."""
-    like, real = inputs.value, inputs.weight.new_empty
+    like, results = inputs.value, _blank(inputs)
     items, symbols = like.shape[:2]
-    results = Results._make(
-        [
-            *(
-                part.new_empty(like.shape)
-                for part in (like, inputs.weight, like, inputs.weight, inputs.weight)
-            ),
-            real(items, symbols, len(bank().doppler)),
-            real(items, symbols, 3),
-        ]
-    )
     starts: list[list[Stream]] = []
     causal: list[Pass | None] = [None] * items
     for begin in range(0, symbols if like.numel() else 0, BLOCK):

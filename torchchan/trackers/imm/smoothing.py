@@ -13,7 +13,7 @@ from torchchan.filters.problem import Problem
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank
 from torchchan.trackers.imm.gradients import Gains, with_gains
 from torchchan.trackers.imm.phase_smoothing import STRETCHES, smoothed_turn, turned_by
-from torchchan.trackers.imm.state import GAIN, offset_factor
+from torchchan.trackers.imm.state import GAIN, Trace, offset_factor
 from torchchan.trackers.imm.stream import Pass, Stream
 
 # Steps of single gains to smooth at a time, which bounds the memory for their models.
@@ -77,7 +77,7 @@ def smooth(
         results[item] = Smoothed(
             *_cells(done, streams[item].settings.tones, *parts),
             own,
-            torch.from_numpy(done.trace.corrected[..., None]),
+            torch.from_numpy(_stale(done.trace)[..., None]),
         )
     return results
 
@@ -91,6 +91,13 @@ def _again(stream: Stream, start: Stream, last: Pass | None) -> tuple[Gaussian, 
     if same and last is not None and last.time == start.time:
         return modes, last
     return modes, start.filter(stream.history.cells(start.time, stream.time)[0])[0]
+
+
+def _stale(trace: Trace) -> np.ndarray:
+    """Where the pilots on both sides needed a correction, ``[symbols, antennas]``."""
+    times = np.arange(len(trace.has_pilots))
+    upcoming = np.minimum.accumulate(np.where(trace.has_pilots, times, times[-1])[::-1])[::-1]
+    return trace.corrected & trace.corrected[upcoming]
 
 
 def _cells(done: Pass, tones: np.ndarray, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

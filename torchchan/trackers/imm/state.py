@@ -30,10 +30,12 @@ class Mechanisms(NamedTuple):
     walk: bool = True
     phase_error: bool = True
     drift: bool = True
+    response: bool = True
     dropouts: bool = True
     bursts: bool = True
     noise_shape: bool = True
     change: bool = True
+    persistence: bool = True
     correction: bool = True
     mixing: bool = True
     leverage: bool = True
@@ -79,6 +81,7 @@ class Model(NamedTuple):
         gap: The usual number of symbols from one pilot symbol to the next.
         joint_mode: The mode that the joint filter follows, or −1 if there is none.
         by_path: Whether the gains belong to paths, each with its own shift, and not to eigenmodes.
+        response: The receiver's own frequency response, which ``basis`` includes; ``[tones]``.
     """
 
     basis: np.ndarray
@@ -92,6 +95,7 @@ class Model(NamedTuple):
     gap: float
     joint_mode: int
     by_path: bool
+    response: np.ndarray
 
 
 class Belief(NamedTuple):
@@ -265,6 +269,7 @@ class Trace(NamedTuple):
         predicted_offsets: Those in ``prediction``, ``[antennas, 3]``.
         offsets: Those in ``channel``, ``[antennas, 3]``.
         doubt: Their variance, with the timing in radians at the rms tone, ``[antennas, 3]``.
+        level: The noise level before each symbol, ``[antennas]``.
         inflation: The share of the gains' power by which they suddenly changed, ``[antennas]``.
         corrected: Whether the channel has a correction, ``[antennas]``.
         log_probability: ``[modes]``.
@@ -274,6 +279,7 @@ class Trace(NamedTuple):
         moved: Whether an offset left its course.
         jumped: Whether it did so by a jump.
         turned: Whether the bank corrected the phase's moves.
+        louder: Whether the noise level rose sharply.
         joint: Whether the estimate is the joint filter's.
         walk: The prior variance of the common phase's move, or 0 if it made none.
         evidence: The symbol's log-likelihood.
@@ -299,6 +305,7 @@ class Trace(NamedTuple):
     predicted_offsets: np.ndarray
     offsets: np.ndarray
     doubt: np.ndarray
+    level: np.ndarray
     inflation: np.ndarray
     corrected: np.ndarray
     log_probability: np.ndarray
@@ -308,6 +315,7 @@ class Trace(NamedTuple):
     moved: np.ndarray
     jumped: np.ndarray
     turned: np.ndarray
+    louder: np.ndarray
     joint: np.ndarray
     walk: np.ndarray
     evidence: np.ndarray
@@ -326,12 +334,12 @@ class Trace(NamedTuple):
                 np.full(gains, np.nan, complex),
                 np.ones(gains),
                 *(np.empty((symbols, antennas, 3)) for _ in range(3)),
-                np.zeros((symbols, antennas)),
+                *np.zeros((2, symbols, antennas)),
                 np.zeros((symbols, antennas), bool),
                 np.empty(modes),
                 np.zeros(modes, bool),
                 np.full(modes, -1),
-                *(np.zeros(symbols, bool) for _ in range(5)),
+                *(np.zeros(symbols, bool) for _ in range(6)),
                 *np.zeros((2, symbols)),
             ]
         )

@@ -1,6 +1,6 @@
 """Streams as plain tensors and numbers, and back.
 
-Format 3 has one entry of ``items`` for each batch entry and band; format 2 lacked a few of their
+Format 4 has one entry of ``items`` for each batch entry and band; 2 and 3 lacked a few of their
 fields. Format 1 had another model, so its history of pilots is tracked anew.
 """
 
@@ -16,12 +16,14 @@ from torchchan.models.bank import LEVELS_DB, ORDER, bank
 from torchchan.statistics.delays.paths import Paths
 from torchchan.statistics.given import Given
 from torchchan.statistics.statistics import Known
-from torchchan.trackers.imm.blas import one_thread
+from torchchan.trackers.imm.cores import one_thread
 from torchchan.trackers.imm.history import KEPT, REPLAY_SPAN, History, Schedule
 from torchchan.trackers.imm.layout import Layout
 from torchchan.trackers.imm.model import initial_filter, no_model
+from torchchan.trackers.imm.offsets import Aim
 from torchchan.trackers.imm.state import (
     PHASE_COLUMNS,
+    TIMING,
     Belief,
     Correction,
     FilterState,
@@ -69,6 +71,7 @@ def _stored(stream: Stream) -> dict[str, Any]:
         rows,
         stream.schedule._asdict(),
     )
+    item["aim"] = stream.aim._asdict()
     return {**item, "paths": _tensors(stream.known.paths), "reach": float(stream.known.reach)}
 
 
@@ -105,7 +108,9 @@ def resume(state: State, layout: Layout, settings: list[Settings], given: Given)
     try:
         if state["format"] == 1:
             return [_migrated(state, item, layout, own, given) for item, own in enumerate(settings)]
-        stored = map(_from_format_2, state["items"]) if state["format"] == 2 else state["items"]
+        stored = state["items"]
+        for migration in (_from_format_2, _from_format_3)[state["format"] - 2 :]:
+            stored = map(migration, stored)
         items = zip(stored, settings, strict=True)
         return [_resumed(item, int(state["time"]), layout, own, given) for item, own in items]
     except KeyError as error:
@@ -126,7 +131,7 @@ def _resumed(
     schedule = Schedule(**item["schedule"])
     if schedule.due < 1 or (history.time >= time).any():
         raise ValueError("the schedule or the history is out of step")
-    return Stream(state, history, known, schedule, time, settings, given)
+    return Stream(state, history, known, Aim(**item["aim"]), schedule, time, settings, given)
 
 
 def _check_sizes(state: FilterState, history: History, antennas: int, tones: int) -> None:
@@ -165,6 +170,16 @@ def _from_format_2(item: dict[str, Any]) -> dict[str, Any]:
         **item,
         "belief": {**belief, "phase_error": error, "phase_memory": dropout.new_zeros(1)},
         "oscillator": {**oscillator, "dropout": dropout},
+    }
+
+
+def _from_format_3(item: dict[str, Any]) -> dict[str, Any]:
+    """It lacked the receiver's response, and counted the delays from wherever the timing was."""
+    model, timing = item["model"], float(item["oscillator"]["offsets"][:, TIMING].mean())
+    return {
+        **item,
+        "model": {**model, "response": model["basis"].new_ones(model["basis"].shape[1])},
+        "aim": Aim(timing, timing, int(item["history"]["time"].max()))._asdict(),
     }
 
 

@@ -14,10 +14,11 @@ from torchchan.trackers.imm.gradients import Gains, Shadow
 from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, WINDOW, History, Schedule
 from torchchan.trackers.imm.kernels.driver import filter_pass
 from torchchan.trackers.imm.model import Rebase, carried, initial_filter, no_model
-from torchchan.trackers.imm.offsets import wild
+from torchchan.trackers.imm.offsets import Aim, wild
 from torchchan.trackers.imm.replay import best_replay, state_before, steadied
 from torchchan.trackers.imm.state import (
     PHASE,
+    TIMING,
     Cells,
     FilterState,
     Model,
@@ -60,6 +61,7 @@ class Stream:
         state: The filter's.
         history: What the next fit learns from.
         known: What the last fit found.
+        aim: Where it expected the paths.
         schedule: When the next fit is.
         time: Symbols so far.
         settings: The call's.
@@ -70,6 +72,7 @@ class Stream:
     state: FilterState
     history: History
     known: Known
+    aim: Aim
     schedule: Schedule
     time: int
     settings: Settings
@@ -84,7 +87,7 @@ class Stream:
         state = initial_filter(model, np.ones(antennas), settings, given)
         nothing = Known(NO_PATHS, 0.0)
         history = History.empty(antennas, tones, dtype)
-        return cls(state, history, nothing, Schedule(), 0, settings, given)
+        return cls(state, history, nothing, Aim(), Schedule(), 0, settings, given)
 
     def fork(self) -> "Stream":
         """A stream that goes its own way from here."""
@@ -112,7 +115,12 @@ class Stream:
             self.history = self.history.then(done.trace, done.time)
             self.schedule = self.schedule.after(int(done.trace.has_pilots.sum()))
             # One change is learned before the next one counts.
-            if outdated and (not self.schedule.onset or self.schedule.age > 2 * REFIT_PERIOD):
+            ready = not self.schedule.onset or self.schedule.age > 2 * REFIT_PERIOD
+            louder = ready and self.settings.on.persistence and done.trace.louder[-1]
+            if louder and (onset := self.history.misfit_since()):
+                self.state.noise.level[:] = done.trace.level[-1]
+                self.schedule = self.schedule.changed(onset)
+            elif ready and outdated:
                 self.schedule = self.schedule.changed(self.time - 1)
             elif self.schedule.due == 0:
                 yield from self._refit()
@@ -155,7 +163,7 @@ class Stream:
         row = History(
             cells.value, cells.weight, 0 * cells.value, flags, flags, offsets, np.zeros(1, int)
         )
-        found = fit(self.state, row, self.known, self.schedule, self.settings, self.given)
+        found = fit(self.state, row, self.known, 0.0, self.schedule, self.settings, self.given)
         assert found is not None
         self.state = initial_filter(found.models[0], found.levels[1], self.settings, self.given)
         self.shadow = self.shadow and self.shadow.restarted(self.state.belief)
@@ -169,7 +177,9 @@ class Stream:
     def _refit(self) -> Iterator[Pass]:
         """Estimate the statistics anew, and carry the belief over or replay the history."""
         old, schedule = self.state, self.schedule
-        found = fit(old, self.history, self.known, schedule, self.settings, self.given)
+        rate, options = old.oscillator.rates[TIMING], (self.settings, self.given)
+        self.aim = self.aim.updated(self.history, rate, self.known, self.settings)
+        found = fit(old, self.history, self.known, self.aim.shift(self.known), schedule, *options)
         calm = found is None or not (found.regauged or found.coupled[0] or len(found.models) > 1)
         self.schedule = schedule.refitted(calm)
         if found is None:
@@ -206,7 +216,9 @@ class Stream:
         if rivalled and not wild(self.history, found.rates, PHASE):
             # Offsets that have gone astray spoil the fit too, so the rival gets a fit of its own.
             steady = steadied(old, self.history)
-            rival = fit(*steady, self.known._replace(paths=NO_PATHS), self.schedule, *options)
+            aim = self.aim._replace(timing=steady[1].offsets[-1, :, TIMING].mean())
+            known = self.known._replace(paths=NO_PATHS)
+            rival = fit(*steady, known, aim.shift(known), self.schedule, *options)
             if rival is not None and not rival.kept:
                 calm = best_replay(rival, steady[0], self.time, False, *options)
                 best, found = (calm, rival) if calm.score > best.score else (best, found)

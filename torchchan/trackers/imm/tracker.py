@@ -27,7 +27,7 @@ from torchchan.trackers.interface import (
 from torchchan.trackers.slots.arrays import check_antennas, checked_array
 
 # The newest format of its state. ``storage`` migrates the older ones.
-_FORMAT = 3
+_FORMAT = 4
 
 
 class IMMTracker(nn.Module):
@@ -57,6 +57,7 @@ class IMMTracker(nn.Module):
         powers: Of those paths; equal shares of the measured power if None.
         delay_range: The earliest and the latest delay in those samples, such as 0 and the cyclic
             prefix. It settles which alias of a path is meant.
+        processes: Shares a batch among so many other processes, unless gradients are wanted.
 
     Example:
         >>> out = IMMTracker()(received, known)  # [..., symbols, subcarriers]
@@ -79,6 +80,7 @@ class IMMTracker(nn.Module):
         delays: Sequence[float] | None = None,
         powers: Sequence[float] | None = None,
         delay_range: Sequence[float] | None = None,
+        processes: int = 1,
     ) -> None:
         super().__init__()
         for name, flag in (("smooth", smooth), ("align", align)):
@@ -88,6 +90,7 @@ class IMMTracker(nn.Module):
             raise ValueError("powers needs the delays that they belong to")
         self.smooth, self.align = smooth, align
         self.antenna_axes = whole("antenna_axes", antenna_axes, 0)
+        self.processes = whole("processes", processes)
         self.array = checked_array(array)
         if array is not None and not self.antenna_axes:
             raise ValueError("array needs antenna_axes, to say which axes are its antennas")
@@ -189,7 +192,7 @@ class IMMTracker(nn.Module):
             torch.is_grad_enabled() and any(t.requires_grad for t in tracked)
         ):
             shadow(streams, inputs, storage.beliefs(state) if state else [])
-        results = track(streams, inputs, self.smooth)
+        results = track(streams, inputs, self.smooth, self.processes)
         fields = {**storage.store(streams), **self._options(), "shared_axes": shared}
         later = {**pack_state("IMMTracker", shape, **fields), "format": _FORMAT}
         later["like"] = value.new_empty(0)

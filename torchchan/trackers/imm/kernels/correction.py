@@ -18,6 +18,7 @@ from torchchan.trackers.imm.state import Correction
 _ONSET_PRICE, _LASTING_PRICE = 8.0, 3.0
 # And of each neper by which its power exceeds the channel's, as an impulse's does.
 _SIZE_PRICE = 4.0
+_IMPULSE_PRICE = 5.0
 # The shares of its power that the process may lose from one pilot to the next.
 _LOSSES = (0.0005, 0.004, 0.02, 0.08, 0.25, 0.5, 0.8)
 
@@ -151,7 +152,9 @@ def _likeliest(
     product, _, distance = _lag_product(residual, tones, turn, 2 * spacing)
     turn += math.atan2(product.imag, product.real) / distance
     power = max(energy - pilots, abs(product) / distance, 1e-3 * pilots) / precision
-    best = -math.inf
+    # An impulse adds the same noise to every tone, whatever each had before.
+    impulse = _filter(residual, tones, _Process(power, 50.0, 0.0, False), False) - _IMPULSE_PRICE
+    best, white = -math.inf, max(white, impulse)
     for local in range(1 + (1 < hit < pilots)):
         for loss in _LOSSES:
             decay = -0.5 * math.log(1 - loss) / spacing

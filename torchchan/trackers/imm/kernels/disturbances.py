@@ -154,6 +154,12 @@ def explain(eq: Equations, work: Bursts, prior: Prior, on: Mechanisms) -> Explan
 
 
 @lane_function
+def misfitting(noise: Noise, antenna: int) -> bool:
+    """Whether the pilots before these were all far noisier than the level."""
+    return noise.cusum[antenna, 0, 0] > 0.25 * _LEVEL_EVIDENCE
+
+
+@lane_function
 def follow_level(noise: Noise, antenna: int, eq: Equations, work: Bursts, least: float) -> None:
     """Test the quietest of the explained pilots for a lasting rise or fall of the noise."""
     now, quietest = eq.now[0], math.inf

@@ -20,7 +20,8 @@ from torchchan.models.bank import ORDER
 from torchchan.statistics.given import LEAST_NOISE
 from torchchan.trackers.imm.kernels.correction import Residual, correct
 from torchchan.trackers.imm.kernels.decisions import Decisions, add_decisions
-from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, follow_level
+from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, follow_level, misfitting
+from torchchan.trackers.imm.kernels.dropouts import arrived, restore_offsets, show_doubt
 from torchchan.trackers.imm.kernels.equations import (
     Equations,
     Prior,
@@ -65,18 +66,16 @@ from torchchan.trackers.imm.state import (
     Cells,
     FilterState,
     Model,
-    Oscillator,
     Settings,
     Trace,
 )
 
-# A dropout lasts at most this many symbols. The second is the odds that a signal which vanishes is
-# gone for good, if it has never come back before.
-_DROPOUT_SYMBOLS, _DROPOUT_LASTS = 3, 0.01
 # The joint filter's lead over the bank fades by this factor at each pilot symbol, and is bounded.
 _LEAD_MEMORY, _MOST_LEAD = 0.98, 40.0
 # The fit is out of date when a correction gains this many nats after as many quiet pilot symbols.
 _OUTDATED, _QUIET = 4.0, 24
+# A rise of the noise by this factor ends the pass, since it may be a misfit.
+_LOUDER = 2.0
 
 
 class _Scratch(NamedTuple):
@@ -113,7 +112,8 @@ def filter_pass(
 ) -> tuple[Trace, bool]:
     """Take in ``cells``, and change ``state`` in place.
 
-    With ``due``, the pass ends after that many pilot symbols, or when the fit is out of date.
+    With ``due``, the pass ends after that many pilot symbols, or when the fit is out of date or the
+    noise has risen.
 
     Returns:
         The trace of the symbols taken in, and whether the fit is out of date.
@@ -165,7 +165,7 @@ def _filter_pass(
     modes = load_modes(pool, rows, model, antennas)
     phase = load_phase(pool, modes, phase_rows, belief)
     t, taken, outdated = np.intp(0), 0, False
-    while t < symbols and not (due and (taken == due or outdated)):
+    while t < symbols and not (due and (taken == due or outdated or (t and trace.louder[t - 1]))):
         _advance(state, cells, trace, t, work)
         predict_modes(modes, rows, belief, trace, t)
         predict_phase(phase, modes, rows, belief)
@@ -179,7 +179,7 @@ def _filter_pass(
         if len(cells.data):
             _estimate_from_pilots(state, settings, trace, t, work)
             add_decisions(decisions, cells, trace, t, model.weight, rank)
-        trace.has_pilots[t] = _arrived(state, settings, trace, t, work)
+        trace.has_pilots[t], wrong = arrived(state, settings, trace, t, work.nominal)
         if trace.has_pilots[t]:
             _move_oscillator(state, settings, trace, t, work)
             _observe(state, settings, trace, t, work)
@@ -190,12 +190,12 @@ def _filter_pass(
             forget_mixed(phase, trace, t)
             gained = _finish(state, settings, trace, t, work)
             taken += 1
-            if oscillator.dropout[0] == 0:
-                _restore_offsets(oscillator, trace, t)
+            restore_offsets(oscillator, trace, t)
             outdated = gained > _OUTDATED and correction.quiet[0] >= _QUIET
             correction.quiet[0] = 0 if gained > _OUTDATED else correction.quiet[0] + 1
         else:
-            _keep_prediction(trace, t, _gone(oscillator))
+            _keep_prediction(trace, t)
+        show_doubt(trace, t, wrong)
         t += 1
     store_modes(modes, rows)
     store_phase(phase, phase_rows, belief)
@@ -215,6 +215,7 @@ def _advance(state: FilterState, cells: Cells, trace: Trace, t: int, work: _Scra
             trace.offsets[t, a, offset] = oscillator.offsets[a, offset]
             trace.predicted_offsets[t, a, offset] = oscillator.offsets[a, offset]
         trace.corrected[t, a] = state.correction.growth[a] > 0
+        trace.level[t, a] = state.noise.level[a]
         for k in range(cells.value.shape[2]):
             trace.value[t, a, k], trace.weight[t, a, k] = (
                 cells.value[t, a, k],
@@ -279,69 +280,12 @@ def _predict_cells(
 
 
 @lane_function
-def _restore_offsets(oscillator: Oscillator, trace: Trace, t: int) -> None:
-    """One faint symbol is not yet a faint channel."""
-    for a in range(len(oscillator.offsets)):
-        for offset in range(3):
-            oscillator.offsets[a, offset] = trace.predicted_offsets[t, a, offset]
-
-
-@lane_function
-def _gone(oscillator: Oscillator) -> float:
-    """The chance that a signal which has vanished is gone, and has not just dropped out.
-
-    To be still missing after a dropout's length it must have dropped out again, which is as rare.
-    """
-    since, returns, misses = oscillator.dropout[0], oscillator.dropout[1], oscillator.dropout[2]
-    odds = _DROPOUT_LASTS ** (1 - min(since // _DROPOUT_SYMBOLS, misses - 1)) / (1 + returns) ** 3
-    return odds / (1 + odds) if since >= 0 else 0.0
-
-
-@lane_function
-def _keep_prediction(trace: Trace, t: int, gone: float) -> None:
-    """Make it the estimate; ``gone`` is the chance that the channel is 0."""
+def _keep_prediction(trace: Trace, t: int) -> None:
+    """Make it the estimate."""
     for a in range(trace.channel.shape[1]):
         for k in range(trace.channel.shape[2]):
-            value = trace.prediction[t, a, k]
-            trace.channel[t, a, k] = trace.unfitted[t, a, k] = value
-            trace.variance[t, a, k] = trace.prediction_variance[t, a, k] + gone * squared(value)
-
-
-@lane_function
-def _arrived(state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch) -> bool:
-    """Whether the symbol has pilots, and a signal that has not just dropped out."""
-    pilots, energy, expected, doubt, match = 0, 0.0, 0.0, 0.0, 0.0
-    for a in range(len(work.mean)):
-        product, own, own_expected, count = 0j, 0.0, 0.0, 0
-        for k in range(len(settings.tones)):
-            if trace.weight[t, a, k] > 0:
-                precision, value = trace.weight[t, a, k] / work.nominal[a, k], trace.value[t, a, k]
-                count, own = count + 1, own + precision * squared(value)
-                own_expected += precision * squared(trace.prediction[t, a, k])
-                doubt += precision * trace.prediction_variance[t, a, k]
-                product += scaled(value * trace.prediction[t, a, k].conjugate(), precision)
-        pilots, energy, expected = pilots + count, energy + own, expected + own_expected
-        match = max(match, squared(product) / (own * own_expected + 1e-300) * max(count, 11))
-    if not pilots:
-        return False
-    # A jump of the phase or the timing leaves the power as it is.
-    doubt -= expected * min(trace.doubt[t, 0, PHASE] + trace.doubt[t, 0, TIMING], 2.0)
-    dropout, low = state.oscillator.dropout, min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
-    if not (settings.on.dropouts and energy < low and expected > 40 + 2 * doubt):
-        dropout[0], dropout[1] = -1, dropout[1] + (dropout[0] >= 0)
-    else:
-        first = dropout[0] < 0
-        dropout[0], dropout[2] = max(dropout[0], 0), 1 if first else dropout[2] + 1
-        if match < 8 and _gone(state.oscillator) < 0.4:
-            return False
-        dropout[0] = 0 if first else -1
-    # The noise cannot be more than all that was received.
-    if settings.learn_noise and 0 < energy < 0.1 * (pilots - 3):
-        for a in range(len(work.mean)):
-            state.noise.level[a] *= energy / pilots
-            for k in range(len(settings.tones)):
-                work.nominal[a, k] *= energy / pilots
-    return True
+            trace.channel[t, a, k] = trace.unfitted[t, a, k] = trace.prediction[t, a, k]
+            trace.variance[t, a, k] = trace.prediction_variance[t, a, k]
 
 
 @lane_function
@@ -378,7 +322,7 @@ def _find_offsets(
         if _pose(state, settings, trace, t, work, a):
             prior = Prior(work.mean[a], work.covariance[a], trace.joint[t], state.model.power)
             symbol = Symbol(trace.value[t, a], trace.weight[t, a], work.nominal[a])
-            given = symbol, prior, oscillator, a, turn == 0, settings
+            given = symbol, prior, oscillator, a, turn == 0, misfitting(state.noise, a), settings
             measure_offsets(work.eq, moves, work.bursts, *given)
     return decide_offsets(oscillator, moves, settings.reach, settings.align)
 
@@ -416,7 +360,7 @@ def _estimate_from_pilots(
 ) -> None:
     """Trace the estimate that decisions start from, and change no state."""
     eq, moves = work.eq, work.moves
-    _keep_prediction(trace, t, 0.0)
+    _keep_prediction(trace, t)
     _find_offsets(state, settings, trace, t, work)
     for a in range(len(work.mean)):
         if _pose(state, settings, trace, t, work, a):
@@ -467,7 +411,9 @@ def _observe(state: FilterState, settings: Settings, trace: Trace, t: int, work:
             strength += symbol.weight[column] * squared(trace.prediction[t, a, column])
         trace.evidence[t] += evidence
         if settings.learn_noise and not trace.corrected[t, a]:
-            follow_level(state.noise, a, eq, work.bursts, LEAST_NOISE * strength / eq.now[0].pilots)
+            before, least = state.noise.level[a], LEAST_NOISE * strength / eq.now[0].pilots
+            follow_level(state.noise, a, eq, work.bursts, least)
+            trace.louder[t] |= state.noise.level[a] > _LOUDER * before
 
         if model.joint_mode >= 0:
             prior = _use_gains(state, trace, t, work, a, True)

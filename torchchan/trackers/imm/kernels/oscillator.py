@@ -39,6 +39,8 @@ _SEARCH_PRICE = 9.0
 # are usual.
 _SEARCH_STEPS, _WILD_STEPS = 64, 512
 _FEW_PATHS = 3
+# The regression is linearised, which holds for steps of less than this many nepers² or radians².
+_LINEAR = 4.0
 _UNMEASURED = 1e30
 
 
@@ -235,11 +237,13 @@ def measure_offsets(
     oscillator: Oscillator,
     antenna: int,
     first: bool,
+    again: bool,
     settings: Settings,
 ) -> None:
     """Measure one antenna's move. The ``first`` sets the ``lead``, and the others start from it.
 
     While moves are rare, a large one must also beat a change of the gains, at twice the price.
+    That is waived if the pilots misfit ``again``, as they do after a move that was missed.
     """
     now, trial, step, predicted = eq.now[0], work.trial, work.step, work.start
     reach, on, scope, rare = settings.reach, settings.on, 0 if first else 1, True
@@ -278,7 +282,8 @@ def measure_offsets(
         if left and (rare or now.energy > 0.2 * before):
             # Another transmitter's signal at another delay looks much like a jump of the timing.
             far = abs(trial[TIMING] - predicted[TIMING]) * reach > 0.15
-            price = _SEARCH_PRICE * (1 + rare + (far and _calm(oscillator, scope, TIMING)))
+            doubts = 0 if again else rare + (far and _calm(oscillator, scope, TIMING))
+            price = _SEARCH_PRICE * (1 + doubts)
             take_off(eq, symbol, predicted)
             if explain(eq, bursts, prior, on).evidence > evidence - price:
                 for offset in range(3):
@@ -293,6 +298,11 @@ def measure_offsets(
     # of it looks like a move.
     unexplained = now.misfit - explained - now.pilots / quietest - 2 * math.sqrt(now.pilots)
     excess = 1 + max(unexplained, 0.0) / min(_FEW_PATHS, now.pilots)
+    if explained > 6 and step[GAIN] ** 2 + step[PHASE] ** 2 + step[TIMING] ** 2 > _LINEAR:
+        # The steps have not converged, and so long a one says nothing.
+        for offset in range(3):
+            trial[offset], step[offset] = predicted[offset], 0.0
+        work.variance[antenna], work.coupling[antenna] = _UNMEASURED, 0.0
     for offset in range(3):
         unit = 2 * math.pi * reach if offset == TIMING else 1.0
         move = trial[offset] - oscillator.offsets[antenna, offset]
@@ -380,7 +390,9 @@ def decide_offsets(oscillator: Oscillator, work: Moves, reach: float, align: boo
                 # This is the antenna's distance from the mean of the others.
                 ratio = variance[a] / apart
                 move = (measured[a] - common) * ratio
-                alone = _weigh(work, 1, offset, move, variance[a] * ratio, rare, walks[1])
+                # Receive chains share one clock and one FFT window, even in a log.
+                seldom = _RARE if offset == TIMING else rare
+                alone = _weigh(work, 1, offset, move, variance[a] * ratio, seldom, walks[1])
                 work.own[a] = variance[a] * ratio * alone.share / max(1 - alone.share, 1e-12)
                 jumped |= alone.jump > 0.5
         common, spread = _pool(work, offset)
@@ -402,6 +414,10 @@ def decide_offsets(oscillator: Oscillator, work: Moves, reach: float, align: boo
             price -= 0.5 * math.log(max(1 - own, 1e-12))
             if offset == TIMING:
                 change = scaled(work.coupling[a], move - measured[a])
+                if squared(change) > _LINEAR:
+                    # The gain and the phase were measured at a timing that is far from this one.
+                    work.measured[a, GAIN], work.measured[a, PHASE], change = 0.0, 0.0, 0j
+                    work.variance[a, GAIN] = work.variance[a, PHASE] = _UNMEASURED
                 work.measured[a, GAIN] += change.real
                 work.measured[a, PHASE] += change.imag
                 move /= 2 * math.pi * reach
