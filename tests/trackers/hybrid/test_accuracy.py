@@ -199,3 +199,14 @@ def test_bad_options_are_named(options, error, message):
     )
     with pytest.raises(error, match=message):
         tracker(**options)(cells, cells, state)
+
+
+def test_gains_that_have_run_away_are_brought_back_and_not_taken_for_interference():
+    frame = simulate(Link(96, 8, Pilots(4), snr=28), FadingChannel(0.004, DELAYS), 4, 48)
+    causal = tracker()
+    state = causal(frame.received[:, :33], frame.known[:33]).state
+    size = state["filter"]["responses"].abs().square().mean(-1)
+    state["filter"]["mean"][..., 0] += 40 * ((size > 1e-5) & (size < 3e-4))[:, None, :, None]
+    out = causal(frame.received[:, 33:], frame.known[33:], state)
+    error, stated = scores(out, frame.channel[:, 33:], 8)
+    assert error < -36 and stated > -2

@@ -18,6 +18,8 @@ from torchchan.trackers.hybrid.stages import WindowFit
 
 _MOST_EIGENMODES = 36
 _BIAS_PILOTS = 300
+# The power of a gain, over its prior, that is still believed.
+_LARGEST_GAIN = 25.0
 _TINY = 1e-12
 
 
@@ -170,9 +172,12 @@ class EigenmodeFilter(nn.Module):
                 cells, innovation, trust, expected, strength, misfit
             )
             count, energy = (trust > 0).to(trust.dtype).sum(1), trust * power(innovation)
-            widening = missed / (strength + missed / 4)
-            covariance = covariance + widening[:, None, None, None, None, None] * prior
-            variance = before[1] + widening[:, None, None]
+            # A gain far beyond its prior may have run away. If it stayed sure of itself, the pilots
+            # that could bring it back would pass for interference.
+            runaway = (power(before[0]) - _LARGEST_GAIN).clamp_min(0) / 10
+            widening = (missed / (strength + missed / 4))[:, None, None] + runaway
+            covariance = covariance + widening[..., None, None, None] * prior
+            variance = before[1] + widening
             nominal = (energy / (1 + trust * (variance @ sizes))).sum(1)
             cell_noise = 1 + self.noise_map.passing(nominal, count)
             trust = trust / cell_noise[:, None]
