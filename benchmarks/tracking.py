@@ -1,4 +1,4 @@
-"""``IMMTracker`` by itself."""
+"""The trackers by themselves, on wide, long and large work."""
 
 import math
 import multiprocessing
@@ -6,14 +6,17 @@ import time
 
 import torch
 
-from benchmarks.measuring import duration, peak_megabytes, table
-from torchchan import IMMTracker
+from benchmarks.measuring import duration, peak_megabytes, ratio, table
+from torchchan import HybridTracker, IMMTracker
 from torchchan.channels import tdl_channel
 from torchchan.ofdm import Link
 
 
-def _stream(runs: int, antennas: int, symbols: int, width: int, chunk: int) -> tuple[float, ...]:
-    """The tracker's seconds, the process's peak megabytes, and the NMSE of the last chunk."""
+@torch.no_grad()
+def _stream(
+    kind: type, runs: int, antennas: int, symbols: int, width: int, chunk: int
+) -> tuple[float, ...]:
+    """The tracker's seconds, the rise of the process's peak megabytes, and the last NMSE."""
     prefix = math.ceil(0.08 * width) + 1
     channel = tdl_channel(
         "C", 300e-9, speed=30, carrier_frequency=3.5e9, subcarrier_spacing=30e3,
@@ -21,38 +24,35 @@ def _stream(runs: int, antennas: int, symbols: int, width: int, chunk: int) -> t
     )  # fmt: skip
     link = Link(width, prefix, antennas=antennas, snr=15)
     frame = link(channel, runs, symbols, torch.Generator().manual_seed(0))
-    tracker, state = IMMTracker(antenna_axes=2 if antennas > 1 else 0), None
+    tracker, state = kind(antenna_axes=2 if antennas > 1 else 0), None
     tracker(frame.received[..., :2, :8], frame.known[..., :2, :8])
-    start = time.process_time()
+    start, before = time.process_time(), peak_megabytes()
     for cells in zip(frame.received.split(chunk, -2), frame.known.split(chunk, -2), strict=True):
         out = tracker(*cells, state)
         state = out.state
     seconds = time.process_time() - start
     error = (out.channel - frame.channel[..., -out.channel.shape[-2] :, :]).abs().square().mean()
-    peak = peak_megabytes()
-    return seconds, peak, 10 * math.log10(error)
+    return seconds, peak_megabytes() - before, 10 * math.log10(error)
 
 
 def tracker() -> None:
-    """IMMTracker on TDL-C with a pilot on every fourth subcarrier"""
-    cases = [
-        (1, 1, 1400, 72, 1),
-        (1, 1, 1400, 72, 140),
-        (1, 1, 14000, 72, 140),
-        (10, 1, 1400, 72, 140),
-        (1, 10, 1400, 72, 140),
-        (1, 1, 1400, 720, 140),
-        (1, 4, 280, 3276, 14),
-    ]
+    """The trackers at ten times the work, on TDL-C with a pilot on every fourth subcarrier"""
+    cases = {
+        "280 symbols of 72 subcarriers": (1, 1, 280, 72),
+        "10 × batch": (10, 1, 280, 72),
+        "10 × antennas": (1, 10, 280, 72),
+        "10 × symbols": (1, 1, 2800, 72),
+        "10 × subcarriers": (1, 1, 280, 720),
+    }
     rows = []
     # A process for each case, so that its peak memory is its own.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for case in cases:
-            seconds, peak, error = pool.apply(_stream, case)
-            each = duration(seconds / math.prod(case[:3]))
-            rows.append([*case, duration(seconds), each, f"{peak:.0f} MB", f"{error:.1f} dB"])
-    shape = ["Batch", "Antennas", "Symbols", "Subcarriers", "Symbols a call"]
-    table([*shape, "Time", "For one antenna's symbol", "Process peak", "NMSE"], rows)
+        for kind in (IMMTracker, HybridTracker):
+            found = [pool.apply(_stream, (kind, *case, 140)) for case in cases.values()]
+            for name, (seconds, peak, error) in zip(cases, found, strict=True):
+                cost = duration(seconds), ratio(seconds / found[0][0]), f"{peak:.0f} MB"
+                rows.append([f"`{kind.__name__}`", name, *cost, f"{error:.1f}"])
+    table(["Tracker", "Work", "Time", "Ratio", "Rise in peak memory", "NMSE (dB)"], rows)
 
 
 def endurance() -> None:
