@@ -27,6 +27,11 @@ class Expansion(NamedTuple):
     residue: np.ndarray
     shift: np.ndarray
 
+    def strongest(self, rank: int) -> "Expansion":
+        """With at most the first ``rank`` gains, and the others in the residue."""
+        residue = self.residue + np.abs(self.basis[:, rank:]) ** 2 @ self.power[rank:]
+        return Expansion(self.basis[:, :rank], self.power[:rank], residue, self.shift[:rank])
+
 
 def path_root(paths: Paths, spread: np.ndarray, tones: np.ndarray) -> np.ndarray:
     """The ramps of paths, then their slopes for delays uncertain by ``spread``.

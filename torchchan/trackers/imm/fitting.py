@@ -43,6 +43,8 @@ from torchchan.trackers.imm.state import (
 
 # The joint filter's work grows with the cube of the rank.
 _MOST_JOINT_RANK = 28
+# What it saves under bursts, in units of one gain's noise.
+_JOINT_GAIN = 8.0
 # Over fewer pilot symbols than this, the bank has not yet forgotten enough to need one.
 _LONG = 16
 # A new rate calls for a new profile, and that may show a better rate.
@@ -117,11 +119,16 @@ def fit(
     start = _later(known, shift), rates, delayed(old, shift, settings.tones)
     evidence = _Evidence(aimed, weight, noise, schedule.onset)
     found, nominal, change = _learn(evidence, *start, rivals, settings, given)
+    hit = on.joint and len(weight) >= _LONG and noise.partly_hit > 0.05
     if found is None:
         models, scale = [old._replace(noise_shape=noise.shape)], 1.0
     else:
         rest, scale = (nominal, found.noise, noise.shape, history.gap(), given.doppler), found.noise
-        models, known = [build(found.expansion, *rest)], _later(found.known, -shift)
+        expansion = found.expansion
+        # Bursts leave ghost paths, which must not cost the joint filter its place.
+        if hit and expansion.power[_MOST_JOINT_RANK:].sum() < _JOINT_GAIN * found.noise:
+            expansion = expansion.strongest(_MOST_JOINT_RANK)
+        models, known = [build(expansion, *rest)], _later(found.known, -shift)
         if found.by_path is not None:
             models.append(build(found.by_path, *rest)._replace(by_path=True))
         models = [delayed(model, -shift, settings.tones) for model in models]
@@ -132,7 +139,7 @@ def fit(
     # The pilots leave the same combinations of the gains unseen for long when they are few, when
     # they differ between the antennas, and when bursts hit a part of the band.
     few = np.count_nonzero(weight[-1, 0]) < len(models[0].basis)
-    unseen = len(weight) >= _LONG and (few or noise.partly_hit > 0.05 or on_own_tones(weight))
+    unseen = len(weight) >= _LONG and (few or hit or on_own_tones(weight))
     coupled = [
         on.joint and 1 < len(model.basis) <= _MOST_JOINT_RANK and bool(unseen or model.by_path)
         for model in models
