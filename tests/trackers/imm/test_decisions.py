@@ -47,3 +47,13 @@ def test_decisions_teach_the_profile_where_pilots_are_too_few(simulate, error_db
     frame = simulate(4, 100, 0.01, snr=23, pilots=Pilots(16, preamble=2))
     out = IMMTracker(constellation="qpsk")(frame.received, frame.known)
     assert error_db(out.channel, frame.channel, LATE) < -36
+
+
+def test_below_the_noise_false_jumps_do_not_leave_it_on_a_wrong_alias(simulate, error_db):
+    channel = {
+        "delays": [0, 0.7, 1.9, 3.2, 4.6, 6.3],
+        "powers": [0.36, 0.26, 0.17, 0.11, 0.06, 0.04],
+    }
+    frame = simulate(48, 150, seed=77, channel=channel, constellation="16qam", snr=-5)
+    out = IMMTracker(constellation="16qam")(frame.received[32:], frame.known)
+    assert error_db(out.channel, frame.channel[32:], slice(50, None)) < -6.5

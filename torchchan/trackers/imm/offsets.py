@@ -59,6 +59,10 @@ class Aim(NamedTuple):
             delay += min(max(target - delay, -most), most)
         return Aim(float(delay), timing, time)
 
+    def outdated(self, timing: float, known: Known) -> bool:
+        """Whether the ``timing`` has turned out so different that the aliases may be others."""
+        return abs(timing - self.timing) > _CLEAR_STEP * known.reach
+
     def shift(self, known: Known) -> float:
         """What to add to the paths' delays, to count them from the aim."""
         shift = self.timing - self.delay

@@ -196,7 +196,11 @@ class Stream:
             oscillator = old.oscillator._replace(rates=found.rates)
             self.state = old._replace(model=model, oscillator=oscillator)
         elif young or try_walks or unlike or (found.coupled[0] and not joint_fits):
-            yield self._replay(found, bool(try_walks))
+            done = self._replay(found, bool(try_walks))
+            timing = float(self.state.oscillator.offsets[:, TIMING].mean())
+            if self.aim.outdated(timing, self.known) and not self.settings.align:
+                self.schedule = self.schedule._replace(due=1, age=schedule.age + 1)
+            yield done
         else:
             model = model._replace(joint_mode=old.model.joint_mode if found.coupled[0] else -1)
             change = Rebase.between(old.model, model)

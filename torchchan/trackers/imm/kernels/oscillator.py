@@ -282,7 +282,9 @@ def measure_offsets(
         if left and (rare or now.energy > 0.2 * before):
             # Another transmitter's signal at another delay looks much like a jump of the timing.
             far = abs(trial[TIMING] - predicted[TIMING]) * reach > 0.15
-            doubts = 0 if again else rare + (far and _calm(oscillator, scope, TIMING))
+            # A missed move can only have caused a misfit if the signal stands above the noise.
+            missed = again and strength > 4 * now.pilots
+            doubts = 0 if missed else rare + (far and _calm(oscillator, scope, TIMING))
             price = _SEARCH_PRICE * (1 + doubts)
             take_off(eq, symbol, predicted)
             if explain(eq, bursts, prior, on).evidence > evidence - price:
