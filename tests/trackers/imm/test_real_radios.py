@@ -237,3 +237,9 @@ def test_a_receive_chain_with_less_gain_does_not_mislead_the_others(simulate, er
     error = error_db(unequal.channel / gain, frame.channel, late)
     assert error < error_db(equal.channel, frame.channel, late) + 0.5
     assert abs(10 * (unequal.variance / gain**2)[:, late].mean().log10() - error) < 1.5
+
+
+def test_an_impulse_soon_after_real_steps_is_not_taken_for_another(error_db):
+    frame, _ = random_link(5083)
+    out, rows = IMMTracker()(frame.received, frame.known), (frame.known != 0).any(-1).flatten()
+    assert error_db(out.channel[:, rows], frame.channel[:, rows]) < -15

@@ -278,8 +278,9 @@ def measure_offsets(
     # Pilots fewer than the gains cannot tell a small move from a change, and the move is likelier.
     if (misfits(eq, explained) and (left or not work.few[0])) or (left and rare):
         # Something else has happened, which the move must be measured beside.
+        poor = now.energy > 0.2 * before
         evidence = explain(eq, bursts, prior, on).evidence
-        if left and (rare or now.energy > 0.2 * before):
+        if left and (rare or poor):
             # Another transmitter's signal at another delay looks much like a jump of the timing.
             far = abs(trial[TIMING] - predicted[TIMING]) * reach > 0.15
             # A missed move can only have caused a misfit if the signal stands above the noise.
