@@ -23,8 +23,8 @@ from torchchan.trackers.interface import Estimate, State
 BLOCK = 128
 # To send a running stream to another process costs as much as to track this many symbols.
 _FEWEST_SYMBOLS = 64
-# Each process takes about this many shares of the batch, so that none waits long for the last.
-_SHARES = 8
+# Each process takes this many shares of the batch. With more, it waits for each to be sent.
+_SHARES = 2
 
 
 class Inputs(NamedTuple):
