@@ -15,8 +15,9 @@ from torchchan.trackers.imm.state import GAIN, PHASE, TIMING, FilterState, Setti
 
 # The gain offset that counts as having run away, in nepers.
 _RUNAWAY = 6.0
-# Receive chains differ if their powers do by this many nepers.
-_UNEQUAL = 0.7
+# Receive chains differ if their powers do by this many nepers, after so many pilot symbols. Before
+# that, much of each one's noise is the model's own error, which grows with its signal.
+_UNEQUAL, _SETTLED = 0.7, 16
 # As shares of the span that the pilots resolve: a distance from the aim that is too small to matter
 # to any alias, the most by which the paths pull the aim at one refit, and the largest move of the
 # timing that cannot be an alias of another.
@@ -78,7 +79,8 @@ def misplaced_gain(history: History, level: np.ndarray, align: bool) -> np.ndarr
     """
     gain = history.offsets[-1, :, GAIN]
     moved = np.full(len(gain), gain.mean() * (abs(gain.mean()) > _RUNAWAY))
-    if len(gain) > 1 and not align and np.ptp(np.log(level) - 2 * gain) > _UNEQUAL:
+    settled = len(gain) > 1 and len(history.time) >= _SETTLED
+    if settled and not align and np.ptp(np.log(level) - 2 * gain) > _UNEQUAL:
         rows = history.rows(slice(-REFIT_PERIOD, None))
         weight = rows.weight.astype(float)
         power = (weight * np.abs(rows.value.astype(complex)) ** 2).sum((0, 2))
