@@ -94,9 +94,18 @@ def map_noise(
     precision = np.zeros((*level.shape, tones))
     precision[..., used] = weight / (level[..., None] * excess)
     # Between two pilots, the noisier one counts.
-    after = np.minimum(used.searchsorted(np.arange(tones)), len(used) - 1)
-    before = np.maximum(used.searchsorted(np.arange(tones), "right") - 1, 0)
+    before, after = nearest_pilots(used, tones)
     return NoiseLevels(level, np.maximum(shape[before], shape[after]), precision, partly)
+
+
+def nearest_pilots(used: np.ndarray, tones: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the rising places ``used`` lie at or before each tone, and at or after it.
+
+    Both are ``[tones]``. Beyond the outermost pilot, both are that one.
+    """
+    places = np.arange(tones)
+    before = np.maximum(used.searchsorted(places, "right") - 1, 0)
+    return before, np.minimum(used.searchsorted(places), len(used) - 1)
 
 
 def _local_mean(values: np.ndarray, present: np.ndarray, size: tuple[int, int, int]) -> np.ndarray:

@@ -6,6 +6,8 @@ unrelated to the channel, though, and what a filter takes away follows it.
 
 import numpy as np
 
+from torchchan.statistics.noise import nearest_pilots
+
 # A response must explain a tone by this many nats better than noise and a steady spur do.
 _PRICE = 8.0
 # No tone counts for more symbols than this, since its errors last from one symbol to the next.
@@ -44,7 +46,7 @@ def find_response(
     # A filter mostly cuts the band's edges. Elsewhere a still channel cannot tell one from a spur.
     cut = np.zeros(len(used), bool)
     cut[suspect[used]] = np.abs(factor) < 0.7
-    at_edge = (np.cumprod(cut) | np.cumprod(cut[::-1])[::-1])[suspect[used]] > 0
+    at_edge = from_edges(cut)[suspect[used]]
     for line in (np.ones(steady.shape), steady):
         size = (weight * residual * line.conj()).sum(0) / (weight.sum(0) + 1e-300)
         rival = np.where(at_edge, rival, np.minimum(rival, energy(residual - size * line)))
@@ -54,6 +56,11 @@ def find_response(
     response = np.ones(len(used), complex)
     response[suspect[used]] = np.where(found, factor, 1)
     return between_pilots(response, used, len(suspect))
+
+
+def from_edges(flags: np.ndarray) -> np.ndarray:
+    """Those of ``flags`` ``[pilots]`` that run unbroken to an edge of the band."""
+    return (np.cumprod(flags) | np.cumprod(flags[::-1])[::-1]) > 0
 
 
 def between_pilots(response: np.ndarray, columns: np.ndarray, tones: int) -> np.ndarray:
@@ -68,7 +75,6 @@ def between_pilots(response: np.ndarray, columns: np.ndarray, tones: int) -> np.
 
 def response_doubt(response: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The variance of a ``response`` on the tones without a pilot ``weight``; both ``[tones]``."""
-    used, places = np.flatnonzero(weight > 0), np.arange(len(weight))
-    after = used[np.minimum(used.searchsorted(places), len(used) - 1)]
-    before = used[np.maximum(used.searchsorted(places, "right") - 1, 0)]
-    return np.abs(response[after] - response[before]) ** 2 / 8
+    used = np.flatnonzero(weight > 0)
+    before, after = (response[used[side]] for side in nearest_pilots(used, len(weight)))
+    return np.abs(after - before) ** 2 / 8

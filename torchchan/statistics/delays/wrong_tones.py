@@ -6,6 +6,7 @@ from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.delays.search import PathFit, fit_paths
 from torchchan.statistics.periodogram import delay_floor
 from torchchan.statistics.ranks import median
+from torchchan.statistics.response import from_edges
 from torchchan.statistics.segments import LADDER, segment
 from torchchan.statistics.window import Comb
 
@@ -89,5 +90,5 @@ def cut_edges(values: np.ndarray, mended: np.ndarray) -> np.ndarray | None:
     factor = (values * mended.conj()).sum(1) / ((np.abs(mended) ** 2).sum(1) + 1e-300)
     left = (np.abs(values - factor[:, None] * mended) ** 2).sum(1)
     cut = (np.abs(factor) < 0.9) & (left < 0.2 * (np.abs(values - mended) ** 2).sum(1))
-    cut = (np.cumprod(cut) | np.cumprod(cut[::-1])[::-1]) > 0
+    cut = from_edges(cut)
     return np.where(cut, factor, 1) if cut.any() else None
