@@ -4,7 +4,6 @@ A channel's statistics are the same on all tones, so a stretch of tones on which
 behind than on the others holds interference. Its level is taken as constant on each stretch.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchchan.statistics import segments
 from torchchan.trackers.slots.algebra import energy
 from torchchan.trackers.slots.likelihood import CellSnapshots, modes, projected, step
 from torchchan.trackers.slots.profiles import Candidates, Profiles
 
-# The log-likelihood that each end of a stretch must pay, and the levels that are tried for one.
-_EDGE, _LEVELS = 5.5, 24
+# The log-likelihood that each end of a stretch must pay.
+_EDGE = 5.5
 # How often the profile is chosen anew, and how often the noise is fitted under each.
 _ROUNDS, _STEPS = 3, 2
 # A residual is steady if all snapshots but the strongest hold less than this share of it.
@@ -142,7 +142,7 @@ def _tone_noise(data: CellSnapshots, found: Profiles, noise: Tensor, settled: bo
     if residual.shape[2] == 1 or not settled:
         return level
     # What is the same in all pilot symbols, and wider than a spur, is channel that fits no profile.
-    stretch = pad(level.diff() != 0, (1, 0)).cumsum(1)
+    stretch = _numbered(level)
     weaker = zeros.index_add(1, place, energy(residual[:, :, :-1]).sum((1, 2)))
     steady = _sums(weaker, stretch) < _STEADY * _sums(left, stretch)
     wide = _sums((left > _SPUR * _sums(left, stretch)).double(), stretch) == 0
@@ -198,16 +198,11 @@ def _levels(left: Tensor, freedom: Tensor) -> Tensor:
 
 
 def _stretches(left: Tensor, freedom: Tensor) -> Tensor:
-    """The number of each tone's stretch, by Viterbi's algorithm on a grid of levels."""
-    each = (left / freedom).log()
-    shares = torch.linspace(0, 1, _LEVELS, dtype=each.dtype)
-    levels = torch.lerp(each.amin(1, keepdim=True), each.amax(1, keepdim=True), shares)
-    costs = (freedom.T[..., None] * (levels + (each.T[..., None] - levels).exp())).numpy()
-    for earlier, cost in itertools.pairwise(costs):
-        cost += np.minimum(earlier, earlier.min(1, keepdims=True) + _EDGE)
-    rows, chosen = np.arange(len(left)), costs[-1].argmin(1)
-    edges = np.zeros(left.shape, bool)
-    for tone in range(len(costs) - 2, -1, -1):
-        edges[:, tone + 1] = costs[tone, rows, chosen] > costs[tone].min(1) + _EDGE
-        chosen = np.where(edges[:, tone + 1], costs[tone].argmin(1), chosen)
-    return torch.from_numpy(edges.cumsum(1))
+    """The number of each tone's stretch."""
+    each = [segments.levels(*own, _EDGE) for own in zip(left.numpy(), freedom.numpy(), strict=True)]
+    return _numbered(torch.from_numpy(np.stack(each)))
+
+
+def _numbered(level: Tensor) -> Tensor:
+    """The number of each run of equal values in ``level`` ``[links, tones]``."""
+    return pad(level.diff() != 0, (1, 0)).cumsum(1)
