@@ -135,10 +135,26 @@ def test_precoding_groups_begin_at_the_first_subcarrier_in_use():
     h = h * 1j ** ((torch.arange(68) - 5) // 24)
     h_hat, _ = SionnaEstimator(grid)(receive(grid, h), 0.01)
     assert decibels((h_hat - h[..., 5:-3]).abs() ** 2) < -28
-    # This tracker knows nothing of such groups, and its variance must show that.
-    estimator = SionnaEstimator(grid, HybridTracker(smooth=True, antenna_axes=1))
+    # This tracker takes no other width, so it cannot get the groups, and its variance shows that.
+    estimator = SionnaEstimator(grid, HybridTracker(smooth=True, antenna_axes=1, tones=range(68)))
     h_hat, err_var = estimator(receive(grid, h), 0.01)
     assert abs(decibels(err_var) - decibels((h_hat - h[..., 5:-3]).abs() ** 2)) < 3
+
+
+@pytest.mark.parametrize("tracker", [IMMTracker, HybridTracker])
+def test_a_tracker_follows_steady_and_new_precoders_as_well_as_the_default(tracker):
+    grid = resource_grid(68, num_guard_carriers=(5, 3))
+    default = SionnaEstimator(grid)
+    estimator = SionnaEstimator(grid, tracker(smooth=True, antenna_axes=1))
+    # The first group is half of one, as when an allocation starts at an odd resource block.
+    group = (torch.arange(68) + 7) // 24
+    for h, turn in zip(slots(grid, 4, 3, 3.0, rx=2), (1j, 1j, -1), strict=True):
+        h = h * turn**group
+        y = receive(grid, h)
+        (h_hat, err_var), reference = estimator(y, 0.01), default(y, 0.01)[0]
+        error, least = (decibels((x - h[..., 5:-3]).abs() ** 2) for x in (h_hat, reference))
+        assert error < min(least + 1.5, -28)
+        assert abs(decibels(err_var) - error) < 3
 
 
 def test_new_pilots_keep_the_memory_and_a_repeated_slot_counts_once():

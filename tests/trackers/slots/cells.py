@@ -56,11 +56,15 @@ def dmrs(ports=(0,), symbols=(2, 11), tones=72, kind=1, length=1, scrambled=Fals
 
 
 class Result(NamedTuple):
-    """Of one slot: the mean error and the stated one over it, in dB, and the links' changes."""
+    """Of one slot: the mean error and the stated one over it, in dB, and the links' changes.
+
+    ``least`` is the lowest stated error over the real one on any tone.
+    """
 
     error: float
     stated: float
     kinds: torch.Tensor
+    least: float
 
 
 def run(slots, pilots=dmrs, noise=0.01, given=None, idle=0, array=None, extra=None, source=qpsk):
@@ -75,7 +79,8 @@ def run(slots, pilots=dmrs, noise=0.01, given=None, idle=0, array=None, extra=No
         slot = Slot(sent, data, torch.arange(y.shape[-1]))
         out, past = track(y, told, slot, past, array)
         past = past._replace(time=past.time + idle)
-        error = (out.channel - h).abs().square().mean()
+        errors = (out.channel - h).abs().square().flatten(0, 3).mean(0)
+        error, least = errors.mean(), (out.variance.flatten(0, 3).mean(0) / errors).min()
         decibels = (10 * math.log10(value) for value in (error, out.variance.mean() / error))
-        results.append(Result(*decibels, out.change.kind.flatten()))
+        results.append(Result(*decibels, out.change.kind.flatten(), 10 * math.log10(least)))
     return results

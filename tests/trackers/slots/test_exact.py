@@ -88,7 +88,7 @@ def test_a_steps_factor_is_the_ratio_of_the_likelihoods_two_derivatives():
         torch.tensor([[1.5, 0.5]]).double(),
     )
     data = CellSnapshots(values, power, NOISE * ONE, torch.ones(1, 1, 1) + 0j, TONES)
-    fit, factor, _ = step(spectrum.detach(), ZERO, data, None)
+    fit, factor, *_ = step(spectrum.detach(), ZERO, data, None)
     signal = (fit.scale * power)[0, :, None, None] * in_frequency(spectrum[0, 0])
     covariance = signal + fit.noise * torch.eye(12)
     misfit = (values.conj() * torch.linalg.solve(covariance, values[..., None])[..., 0]).real.sum()

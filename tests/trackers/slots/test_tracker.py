@@ -89,6 +89,20 @@ def line_of_sight(shift, shape=FEW):
     return [0.9**0.5 * direct + 0.1**0.5 * fresh(1, shape=shape)[0]]
 
 
+def shaped(slots, response):
+    return [h * response for h in slots]
+
+
+def skirt(width):
+    """A filter whose gain falls to 0 over that many tones at each edge."""
+    return (math.pi / 2 * ((TONE.minimum(71 - TONE) + 1) / width).clamp_max(1)).sin() ** 2
+
+
+def flat_from_one_direction(slots, doppler):
+    steering = 2 * spin(0.13 * torch.arange(8))[:, None, None, None]
+    return shaped(fresh(slots, doppler, shape=(8, 1, 1), delays=DELAYS[:1]), steering)
+
+
 def gaussian(*shape):
     return torch.randn(*shape, dtype=torch.cdouble)
 
@@ -165,6 +179,34 @@ CASES = {
         -20,
         lambda: run(fresh(1, 0.025, shape=(4, 4, 2)), dmrs((0, 4), (2, 10), length=2), noise=1e-3),
     ),
+    "carrier offset under a cover code in time, one pair of symbols": (
+        -36,
+        lambda: run(
+            turning(channels(3, shape=(2, 4, 2)), 0.03), dmrs((0, 4), (2,), length=2), noise=1e-3
+        ),
+    ),
+    "filter's edges": (-37, lambda: run(shaped(channels(2), skirt(10)), noise=1e-3)),
+    "filter's edges, one link": (
+        -37,
+        lambda: run(shaped(channels(3, shape=(1, 2, 1)), skirt(10)), noise=1e-3),
+    ),
+    "filter's edges and precoding groups": (
+        -34,
+        lambda: run(shaped(precoded(fresh(1)), skirt(10)), noise=1e-3),
+    ),
+    "filter's edges, one symbol": (
+        -27,
+        lambda: run(shaped(fresh(1), skirt(10)), dmrs(symbols=(2,)), noise=1e-3),
+    ),
+    # No estimator knows on which side the tone between two pilots lies, which costs −21.6 dB.
+    "jump between two pilots": (
+        -20,
+        lambda: run(shaped(fresh(1), 1j ** (TONE // 30).clamp_max(1))),
+    ),
+    "flat fading from one direction, one symbol": (
+        -27,
+        lambda: run(flat_from_one_direction(3, 0.0025), dmrs(symbols=(2,))),
+    ),
     "missing cells": (-32, lambda: run(channels(3), extra=lost)),
 }
 
@@ -183,6 +225,17 @@ def test_with_one_pilot_symbol_the_data_cells_show_how_fast_the_channel_fades(an
     last = run(fresh(2, doppler, shape=(24, antennas, 1)), dmrs(symbols=(2,)))[-1]
     assert (last.kinds == RESTARTED).all()
     assert abs(last.stated) < 2
+
+
+@pytest.mark.parametrize("tone", [0, 36])
+@pytest.mark.parametrize("power", [-15, -10, 0])
+def test_a_spur_is_not_taken_for_the_channel_or_else_its_own_tone_states_that(tone, power):
+    def weak(y):
+        return 10 ** (power / 20) * (tone == TONE)
+
+    last = run(channels(4, shape=FEW), steady_pilots(), extra=weak)[-1]
+    assert last.error < -30
+    assert last.least > -4
 
 
 def test_an_interferer_that_has_gone_costs_the_next_slot_nothing():

@@ -30,6 +30,11 @@ def eigenmodes(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return power.clamp_min(0), vectors
 
 
+def excess_evidence(ratio: Tensor, count: float | Tensor) -> Tensor:
+    """The log-likelihood gained where ``count`` cells have ``ratio`` times the expected energy."""
+    return count * (ratio - 1 - ratio.log()) * (ratio > 1)
+
+
 def batch_prior(evidence: Tensor, prior: Tensor) -> Tensor:
     """How often each of some hypotheses holds among links, by empirical Bayes.
 

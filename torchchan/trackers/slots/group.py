@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.trackers.slots import fading, interference, memory, profiles, solve, spatial
+from torchchan.trackers.slots import fading, memory, profiles, solve, spatial
+from torchchan.trackers.slots.departures import interference, outliers, response
 from torchchan.trackers.slots.fading import Clock
-from torchchan.trackers.slots.likelihood import CellSnapshots, step
+from torchchan.trackers.slots.likelihood import CellSnapshots, shaping, step
 from torchchan.trackers.slots.memory import Change, Experience, SlotWindow
 from torchchan.trackers.slots.patterns import PilotGroup
 from torchchan.trackers.slots.profiles import Candidates, Profiles
@@ -40,12 +41,16 @@ class StreamEstimate(NamedTuple):
         variance: Its expected squared error, ``[links, antennas or 1, symbols, served tones]``.
         leakage: The part of it that other streams or missing cells cause, likewise.
         change: How the slot follows on the last.
+        centroid: Under which it was told from other streams, in cycles per symbol, ``[links]``.
+        grouping: Its precoding groups, as a row of ``GROUPINGS``, ``[links]``.
     """
 
     channel: Tensor
     variance: Tensor
     leakage: Tensor
     change: Change
+    centroid: Tensor
+    grouping: Tensor
 
 
 def estimate(
@@ -55,6 +60,7 @@ def estimate(
     clock: Clock,
     kept: Remembered | None,
     array: tuple[int, int] | None,
+    centroid: Tensor | None = None,
 ) -> tuple[list[StreamEstimate], Tensor, Remembered]:
     """Estimate each stream of ``pattern``, and the noise variance ``[links]``.
 
@@ -66,6 +72,7 @@ def estimate(
         clock: Of all symbols of the slot.
         kept: From the last slot with this pattern's key.
         array: The rows and columns of the antennas, if known.
+        centroid: Each stream's, ``[links, streams]``, if more than the pilots has shown it.
     """
     streams, dtype = len(pattern.streams), cells.dtype
     cells = cells.to(torch.complex128)
@@ -73,10 +80,10 @@ def estimate(
     found, alike, probability, kept = statistics(pattern, cells.detach(), given, clock, kept)
     if pattern.regular:
         separated = (cells / pattern.pilots[0])[None]
-        leakages = [Leakage.none()]
+        leakages, assumed = [Leakage.none()], given.new_zeros(len(cells), 1)
     else:
-        joint = _joint_fit(pattern, cells.detach(), found, probability, clock, kept)
-        separated = joint.separated(cells)
+        joint = _joint_fit(pattern, cells.detach(), found, probability, clock, kept, centroid)
+        separated, assumed = joint.separated(cells), joint.centroid.expand(len(cells), streams)
         leakages = [joint.slot_leakage(stream, clock) for stream in range(streams)]
     estimates, windows, experiences = [], [], []
     for stream, values in enumerate(separated):
@@ -101,7 +108,10 @@ def estimate(
             observed, modes, space, window.rotation(clock.time), dtype
         )
         leakage = leakages[stream].given(variance.mean(1))[:, None].to(variance.dtype)
-        estimates.append(StreamEstimate(channel, variance + leakage, leakage, change))
+        added = outliers.added_variance(observed, modes, own.whitening)[:, None].to(variance.dtype)
+        variance = variance + (leakage + added)
+        chosen = assumed[:, stream], own.grouping[own.row]
+        estimates.append(StreamEstimate(channel, variance, leakage, change, *chosen))
         windows.append(window._replace(values=window.values.detach()))
         experiences.append(experience)
     return estimates, found.noise, kept._replace(windows=windows, experiences=experiences)
@@ -122,11 +132,17 @@ def statistics(
     data, candidates, pool = snapshots(pattern, cells, given, vague), kept.candidates, kept.pool
     if candidates is None or not candidates.fit(data):
         candidates, pool = Candidates(data, pattern.delays, pattern.span), None
-    fixed = candidates.best(data)
-    if disturbed := interference.find(data, candidates, fixed[2]):
-        fixed = candidates.best(disturbed.cleaned(data))
+    kept, fixed = kept._replace(candidates=candidates), candidates.best(data)
+    if (shapes := response.find(pattern, fixed, pool)) is not None:
+        shaped = _under(fixed.found._replace(response=shapes), data)
+        candidates = Candidates(shaped, pattern.delays, pattern.span)
+        fixed = candidates.best(shaped)
+    raw = data._replace(coupling=candidates.coupling)
+    if disturbed := interference.find(raw, candidates, fixed.evidence):
+        fixed = candidates.best(disturbed.cleaned(raw))
     found, alike, pool = profiles.pooled(*fixed, pool)
     found = disturbed.applied(found) if disturbed else found
+    found = found._replace(response=shapes)
     probability = fading.VAGUE.expand(len(cells), len(pattern.streams), -1)
     if not pattern.regular:
         columns = []
@@ -150,8 +166,14 @@ def statistics(
             # The powers are fitted, since no model of fading allows for a jump of phase.
             data = snapshots(pattern, cells, given, in_time)
             data = data._replace(power=candidates.best(data)[0].power)
-        found = profiles.refined(interference.whitened(data, found.whitening), found, alike)
-    return found, alike, probability, kept._replace(pool=pool, candidates=candidates)
+        found = profiles.refined(_under(found, data), found, alike)
+    return found, alike, probability, kept._replace(pool=pool)
+
+
+def _under(found: Profiles, data: CellSnapshots) -> CellSnapshots:
+    """``data`` with the response and the uneven noise that were ``found``."""
+    coupling = data.coupling * shaping(found.response, data.tones, data.tones)
+    return interference.whitened(data._replace(coupling=coupling), found.whitening)
 
 
 def _rescaled(pattern: PilotGroup, own: Profiles, values: Tensor) -> Profiles:
@@ -161,7 +183,7 @@ def _rescaled(pattern: PilotGroup, own: Profiles, values: Tensor) -> Profiles:
     """
     power, coupling = own.noise.new_ones(len(values), values.shape[2]), values.new_ones(1, 1, 1)
     data = CellSnapshots(values, power, own.noise, coupling, pattern.tones)
-    fit = step(*own.each(), interference.whitened(data, own.whitening), None).levels
+    fit = step(*own.each(), _under(own, data), None).levels
     return own._replace(scale=own.scale * fit.scale[:, 0])
 
 
@@ -172,10 +194,11 @@ def _joint_fit(
     probability: Tensor,
     clock: Clock,
     kept: Remembered,
+    centroid: Tensor | None,
 ) -> JointFit:
     """Around each stream's centroid, if that matters to telling the streams apart."""
-    joint = JointFit(pattern, found, probability, clock)
-    if pattern.scrambling is not None:
+    joint = JointFit(pattern, found, probability, clock, centroid)
+    if pattern.scrambling is not None or centroid is not None:
         return joint
     centroids, probabilities = [], []
     for stream, values in enumerate(joint.separated(cells)):
@@ -214,6 +237,5 @@ def _refined(
     """The links' own profiles, from their whole windows; and those in units of the new noise."""
     ones, coupling = torch.ones_like(parent.noise), torch.ones(1, 1, 1, dtype=torch.complex128)
     data = CellSnapshots(observed.values.detach(), observed.power, ones, coupling, pattern.tones)
-    data = interference.whitened(data, parent.whitening)
-    found = profiles.refined(data, parent._replace(noise=ones), alike)
+    found = profiles.refined(_under(parent, data), parent._replace(noise=ones), alike)
     return found._replace(noise=found.noise * parent.noise), observed.under(found.noise)

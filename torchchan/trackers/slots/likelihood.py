@@ -71,6 +71,14 @@ def correlation(spectrum: Tensor, grouping: Tensor, rows: Tensor, columns: Tenso
     return found * _same_group(grouping, rows, columns) if grouping.any() else found
 
 
+def shaping(response: Tensor | None, rows: Tensor, columns: Tensor) -> Tensor | float:
+    """The factor that a ``Profiles.response`` puts on ``correlation``, ``[rows, columns]``."""
+    if response is None:
+        return 1.0
+    size = response.shape[1]
+    return 1 + response[:, rows % size].T @ response[:, columns % size].conj()
+
+
 def _same_group(grouping: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     size, offset = GROUPINGS[grouping].T[..., None]
     return ((rows + offset) // size)[:, None, :, None] == ((columns + offset) // size)[
@@ -156,11 +164,13 @@ class Step(NamedTuple):
     """The fit of some profiles, and the factor ``[n, streams, delays]`` that improves them.
 
     ``freedom`` is the number of modes that each link's pilots determine, ``[links]``.
+    ``products`` holds the sums of x*xᵀ and of their expectation, ``[2, n, cells, cells]``.
     """
 
     levels: Levels
     factor: Tensor
     freedom: Tensor
+    products: Tensor
 
 
 def step(
@@ -201,4 +211,4 @@ def step(
         both = both * _same_group(grouping, data.tones, data.tones)[:, 0]
     found, expected = by_delay(both[:, :, None] * data.coupling, data.tones, spectrum.shape[-1])
     least = 1e-13 * expected.amax(-1, keepdim=True) + 1e-300
-    return Step(fit, found.clamp_min(least) / expected.clamp_min(least), freedom)
+    return Step(fit, found.clamp_min(least) / expected.clamp_min(least), freedom, both)

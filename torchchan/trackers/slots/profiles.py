@@ -44,6 +44,8 @@ class Profiles(NamedTuple):
         noise: E|n|² of a cell on the quietest tones, ``[links]``.
         whitening: The factor that brings each pilot tone's noise down to that,
             ``[links, pilot tones]``; None if the noise of all links is white.
+        response: All links' channels are multiplied by 1 plus these shapes, each with a random
+            factor of unit variance; ``[shapes, width]``, by the tone modulo the band's width.
     """
 
     spectrum: Tensor
@@ -52,6 +54,7 @@ class Profiles(NamedTuple):
     scale: Tensor
     noise: Tensor
     whitening: Tensor | None = None
+    response: Tensor | None = None
 
     def tone_noise(self, tones: int) -> Tensor:
         """E|n|² of a cell on each of so many pilot tones, ``[links, tones]``."""
@@ -66,7 +69,8 @@ class Profiles(NamedTuple):
     def of(self, links: Tensor) -> "Profiles":
         """Those of some links."""
         whitening = None if self.whitening is None else self.whitening[links]
-        return Profiles(*self[:2], self.row[links], self.scale[links], self.noise[links], whitening)
+        own = self.row[links], self.scale[links], self.noise[links]
+        return Profiles(*self[:2], *own, whitening, self.response)
 
     def stream(self, place: int, weight: Tensor) -> "Profiles":
         """Those of one stream, with the noise of its least-squares estimates."""
@@ -84,7 +88,16 @@ class Profiles(NamedTuple):
             self.scale.index_put((links,), other.scale),
             self.noise.index_put((links,), other.noise),
             self.whitening,
+            self.response,
         )
+
+
+class Choice(NamedTuple):
+    """Snapshots with their powers fitted, each link's likeliest fixed profile, and its evidence."""
+
+    data: CellSnapshots
+    found: Profiles
+    evidence: Tensor
 
 
 class ProfileFamily(NamedTuple):
@@ -159,13 +172,8 @@ class Candidates:
             and torch.allclose(data.coupling, self.coupling, rtol=1e-6, atol=0)
         )
 
-    def best(
-        self, data: CellSnapshots, grouped: bool = True
-    ) -> tuple[CellSnapshots, Profiles, Tensor]:
-        """``data`` with its snapshots' powers fitted; the likeliest profiles; their evidence.
-
-        Unless ``grouped``, those with precoding groups, which come last, are left out.
-        """
+    def best(self, data: CellSnapshots, grouped: bool = True) -> Choice:
+        """Unless ``grouped``, the profiles with precoding groups, which come last, are left out."""
         tried = slice(None if grouped else int((self.family.grouping == 0).sum()))
         family, gains = ProfileFamily._make(part[tried] for part in self.family), self.gains[tried]
         size = family.spectrum.shape[-1]
@@ -192,7 +200,8 @@ class Candidates:
         spectrum = family.spectrum[rows // size].gather(1, rolled)
         scale, noise = (part.gather(1, choice[:, None])[:, 0] for part in fits[:2])
         spectrum = spectrum[:, None].expand(-1, len(data.coupling), -1)
-        return data, Profiles(spectrum, family.grouping[rows // size], row, scale, noise), evidence
+        found = Profiles(spectrum, family.grouping[rows // size], row, scale, noise)
+        return Choice(data, found, evidence)
 
     def _strongest(self, data: CellSnapshots) -> Tensor:
         """The place of each link's strongest path on the grid of delays, ``[links]``."""
@@ -250,6 +259,14 @@ def _snapshot_powers(energies: Tensor, signal: Tensor, noise: Tensor, power: Ten
     return power
 
 
+def topped_up(data: CellSnapshots, earlier: CellSnapshots | None, most: int) -> CellSnapshots:
+    """``data``, and then as many links of ``earlier`` calls as make ``most`` in all."""
+    if earlier is None or earlier.values.shape[1:] != data.values.shape[1:]:
+        return data
+    parts = (recent(new, old, most) for new, old in zip(data[:3], earlier[:3], strict=True))
+    return CellSnapshots._make([*parts, *data[3:]])
+
+
 def pooled(
     data: CellSnapshots, fixed: Profiles, evidence: Tensor, earlier: CellSnapshots | None
 ) -> tuple[Profiles, Tensor, CellSnapshots]:
@@ -264,11 +281,7 @@ def pooled(
     Returns:
         The profiles, with the common one wherever it is likelier; which links took it; the pool.
     """
-    links = len(data.values)
-    if earlier is not None and earlier.values.shape[1:] != data.values.shape[1:]:
-        earlier = None
-    parts = (recent(new, earlier and earlier[place], _POOL) for place, new in enumerate(data[:3]))
-    pool = CellSnapshots._make([*parts, *data[3:]])
+    links, pool = len(data.values), topped_up(data, earlier, _POOL)
     if len(pool.values) < _FEWEST:
         return fixed, torch.zeros(links, dtype=torch.bool), pool
     grouping = fixed.grouping[fixed.row].mode().values[None]
@@ -279,7 +292,7 @@ def pooled(
     steps = min(3 + pool.values.shape[:2].numel() // 8, _POOL_STEPS)
     for count in range(steps):
         spectrum = _tapered(spectrum, data) if count == steps // 2 else spectrum
-        fit, factor, freedom = step(spectrum, grouping, pool, fit, weight)
+        fit, factor, freedom, _ = step(spectrum, grouping, pool, fit, weight)
         last, spectrum = spectrum, spectrum * factor
         # A link that is far likelier under a fixed profile would spoil the pool for the others.
         lead = fit.evidence[:links, 0] - evidence
@@ -320,7 +333,7 @@ def _refined(data: CellSnapshots, parent: Profiles, links: Tensor) -> tuple[Prof
     data = data.of(links)
     start, grouping = parent.each(links)
     noise = parent.noise[links, None]
-    first, factor, freedom = step(start, grouping, data, Levels(noise / noise, noise, noise))
+    first, factor, freedom, _ = step(start, grouping, data, Levels(noise / noise, noise, noise))
     parent = parent._replace(
         scale=parent.scale.index_put((links,), parent.scale[links] * first.scale[:, 0]),
         noise=parent.noise.index_put((links,), first.noise[:, 0]),
@@ -330,7 +343,7 @@ def _refined(data: CellSnapshots, parent: Profiles, links: Tensor) -> tuple[Prof
     active = torch.arange(len(links))
     for _ in range(_OWN_STEPS):
         last = Levels(torch.ones_like(noise[active]), noise[active], evidence[active])
-        fit, factor, _ = step(spectrum[active], grouping[active], data.of(active), last)
+        fit, factor, *_ = step(spectrum[active], grouping[active], data.of(active), last)
         gained = (fit.evidence - last.evidence)[:, 0] > _CHANCE * freedom[active] + 1
         active = active[gained]
         if not len(active):

@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from torchchan.trackers.slots import fading, solve
 from torchchan.trackers.slots.algebra import eigenmodes, energy, turn
 from torchchan.trackers.slots.fading import Clock
-from torchchan.trackers.slots.likelihood import CellSnapshots, correlation
+from torchchan.trackers.slots.likelihood import CellSnapshots, correlation, shaping
 from torchchan.trackers.slots.patterns import PilotGroup
 from torchchan.trackers.slots.profiles import Profiles
 
@@ -99,7 +99,10 @@ class JointFit:
         self.pilots = pattern.pilots[:, None] * self._rotation(self.clock)[:, :, 0]
         self.noise = profiles.tone_noise(len(pattern.tones))
         self.in_time = fading.covariance(probability, self.clock, self.clock)
-        self.in_frequency = correlation(*profiles.each(), pattern.tones, pattern.tones)
+        tones = pattern.tones, pattern.tones
+        self.in_frequency = correlation(*profiles.each(), *tones) * shaping(
+            profiles.response, *tones
+        )
         covariance = torch.diag_embed(self.noise[:, columns]) + 0j
         for stream, pilots in enumerate(self.pilots[:, :, rows, columns]):
             signal = self.in_frequency[:, stream][:, columns[:, None], columns]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchchan.trackers.slots.algebra import energy
-from torchchan.trackers.slots.likelihood import correlation, modes
+from torchchan.trackers.slots.likelihood import correlation, modes, shaping
 from torchchan.trackers.slots.profiles import Profiles
 
 
@@ -49,21 +49,26 @@ class Basis(NamedTuple):
 
 def basis(profiles: Profiles, pilots: Tensor, tones: Tensor, snapshots: float) -> Basis:
     """One stream's modes that rise above the noise when so many ``snapshots`` are averaged."""
-    spectrum, grouping, row, scale, noise, whitening = profiles
+    spectrum, grouping, row, scale, noise, whitening, response = profiles
     if whitening is not None:
         kinds, row = torch.cat([row[:, None], whitening], 1).unique(dim=0, return_inverse=True)
         shared, whitening = kinds[:, 0].long(), kinds[:, 1:]
         spectrum, grouping = spectrum[shared], grouping[shared]
-    power, vectors = modes(spectrum, grouping, scale.new_ones(()), pilots, whitening)
+    coupling = scale.new_ones(()) * shaping(response, pilots, pilots)
+    power, vectors = modes(spectrum, grouping, coupling, pilots, whitening)
     vectors = vectors if whitening is None else vectors * whitening[..., None]
     power, vectors = power.flip(-1), vectors.flip(-1)
     usable = power > 1e-13 * power[:, :1]
     visible = usable[row] & (power[row] * (scale / noise)[:, None] * snapshots > 0.02)
     rank = max(int(visible.sum(1).max()), 1)
     power, vectors, usable = power[:, :rank], vectors[..., :rank], usable[:, :rank]
-    extended = correlation(spectrum, grouping, tones, pilots)[:, 0] @ vectors
+    cross = correlation(spectrum, grouping, tones, pilots)[:, 0] * shaping(response, tones, pilots)
+    extended = cross @ vectors
     extended = (extended * torch.where(usable, 1 / power, 0)[:, None]).mT
-    unseen = (spectrum.sum(-1) - (power[..., None] * energy(extended)).sum(1)).clamp_min(0)
+    total = spectrum.sum(-1)
+    if response is not None:
+        total = total * (1 + energy(response).sum(0)[tones % response.shape[1]])
+    unseen = (total - (power[..., None] * energy(extended)).sum(1)).clamp_min(0)
     if len(spectrum) > 1:
         vectors, extended = vectors[row], extended[row]
     return Basis(power[row] * scale[:, None], vectors, extended, unseen[row] * scale[:, None])

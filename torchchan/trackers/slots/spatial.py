@@ -78,7 +78,7 @@ def learned(
         data = flat[place], observed.power[link], power[place], vectors[link], tones
         own = (
             None
-            if grouping[place]
+            if grouping[place] or profiles.response is not None
             else arrays.joint_modes(found, place, *data, spectra[place, 0], effort)
         )
         if own is not None:

@@ -1,5 +1,6 @@
 """Takes a slot through its groups of streams, and keeps their memories."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -40,7 +41,7 @@ class Past(NamedTuple):
         slots: Slots so far.
         groups: By a pattern's key, the slot in which it was last seen and its memory.
         ageing: Recent links' evidence of fading from data cells, ``[links, models]``.
-        turning: Likewise, of turning as a whole.
+        turning: Likewise, of turning and of growing as a whole, ``[2, streams, models]``.
     """
 
     time: int
@@ -63,12 +64,14 @@ class SlotEstimate(NamedTuple):
         variance: Its expected squared error, likewise.
         leakage: The part of that which other streams cause, with 1 for the antennas.
         change: How the slot follows on the last, with fields ``[links, streams]``.
+        grouping: The finest precoding groups of any band, as a row of ``GROUPINGS``, likewise.
     """
 
     channel: Tensor
     variance: Tensor
     leakage: Tensor
     change: Change
+    grouping: Tensor
 
 
 def track(
@@ -136,37 +139,70 @@ def _around_missing(
 
 
 def _complete(
-    received: Tensor, given: Tensor, slot: Slot, past: Past, array: Shape | None
+    received: Tensor,
+    given: Tensor,
+    slot: Slot,
+    past: Past,
+    array: Shape | None,
+    centroid: Tensor | None = None,
 ) -> tuple[SlotEstimate, Past]:
-    """A stream with no pilots gets the estimate 0 and the variance 1."""
+    """A stream with no pilots gets the estimate 0 and the variance 1.
+
+    ``centroid`` ``[links, streams]`` is what a first pass through this slot has found.
+    """
     (links, antennas, symbols, _), streams = received.shape, len(slot.pilots)
     channel = received.new_zeros(links, antennas, *slot.pilots.shape)
     variance = torch.ones(channel.shape, dtype=channel.real.dtype)
     leakage = torch.zeros_like(variance[:, :1])
     change = Change(*(part.view(links, streams) for part in Change.restart(links * streams)))
+    grouping = torch.zeros_like(change.kind)
     clock = Clock.of_slot(symbols, past.time, past.slots)
     groups = {key: kept for key, kept in past.groups.items() if past.slots - kept[0] <= _ABSENCE}
     patterns: list[PilotGroup] = split(slot.pilots, slot.tones) if links else []
-    noise = torch.zeros_like(given)
+    noise, assumed = torch.zeros_like(given), given.new_full((links, streams), math.nan)
     for pattern in patterns:
         cells = received[:, :, pattern.symbols[:, None], pattern.columns]
         kept = groups[pattern.key][1] if pattern.key in groups else None
-        found, level, kept = group.estimate(pattern, cells, given, clock, kept, array)
+        covered = pattern.occasions.shape == (1, 2)
+        known = centroid[:, pattern.streams] if covered and centroid is not None else None
+        found, level, kept = group.estimate(pattern, cells, given, clock, kept, array, known)
         groups[pattern.key], noise = (past.slots, kept), noise + level / len(patterns)
         for stream, own in zip(pattern.streams.tolist(), found, strict=True):
             for whole, part in zip((channel, variance, leakage), own[:3], strict=True):
                 whole[:, :, stream, :, pattern.served] = part
+            so_far = grouping[:, stream]
+            finer = (own.grouping > 0) & ((own.grouping < so_far) | (so_far == 0))
+            grouping[:, stream] = torch.where(finer, own.grouping, so_far)
+            if covered:
+                assumed[:, stream] = own.centroid
             # A stream changes as in its first band, unless another band restarts.
             if not pattern.served.start:
                 for whole, part in zip(change, own.change, strict=True):
                     whole[:, stream] = part
             change.kind[own.change.kind == RESTARTED, stream] = RESTARTED
     later = past._replace(time=past.time + symbols, slots=past.slots + 1, groups=groups)
-    out = SlotEstimate(channel, variance, leakage, change)
+    out = SlotEstimate(channel, variance, leakage, change, grouping)
     pilot_symbols = (slot.pilots != 0).any(0).any(1).nonzero()[:, 0]
     if patterns and pilot_symbols[-1] - pilot_symbols[0] < 2:
-        return _from_data(out, received, slot.data, pilot_symbols, noise, later)
+        out, later = _from_data(out, received, slot.data, pilot_symbols, noise, later)
+        if centroid is None and (centroid := _mixing(out, pilot_symbols, assumed)) is not None:
+            return _complete(received, given, slot, past, array, centroid)
     return out, later
+
+
+def _mixing(out: SlotEstimate, pair: Tensor, assumed: Tensor) -> Tensor | None:
+    """Each stream's turn between a ``pair`` of symbols, if that has spoilt their cover code.
+
+    One pair cannot show the turn, but the data cells or the past may have. ``assumed``
+    ``[links, streams]`` is the one under which the streams were parted, or NaN without such a code.
+    """
+    if assumed.isnan().all():
+        return None
+    first, second = out.channel.detach()[:, :, :, pair].unbind(3)
+    rate = (second * first.conj()).sum((1, 3)).angle().double() / (2 * math.pi)
+    leaked = (math.pi * (rate - assumed)).square().nan_to_num(0) * energy(first).mean((1, 3))
+    stated = out.variance[:, :, :, pair].mean((1, 3, 4))
+    return rate if (leaked.amax(1) > stated.amin(1)).any() else None
 
 
 def _from_data(
@@ -192,9 +228,9 @@ def _from_data(
         if found is not None:
             channel[cold], variance[cold], ageing = found
     # A new phase, too, hides how far the channel has turned since the last slot.
-    if (unknown := kind != CONTINUED).any():
-        channel, variance, turning = turned(
-            cells, data, channel, variance, noise, time, unknown, turning
-        )
+    unknown = kind != CONTINUED
+    channel, variance, turning = turned(
+        cells, data, channel, variance, noise, time, unknown, turning
+    )
     out = out._replace(channel=channel, variance=variance)
     return out, past._replace(ageing=ageing, turning=turning)

@@ -1,8 +1,9 @@
-"""How fast a channel turns as a whole, where pilots at one place in the slot cannot tell.
+"""How fast a channel turns and grows as a whole, where pilots at one place in a slot cannot tell.
 
 A carrier offset, or the Doppler shift of a line of sight, turns all cells alike. The fourth power
-of QAM data has a mean that turns with them, so the data cells show it without being decided. Where
-they show nothing, the variance is that of the prior.
+of QAM data has a mean that turns with them, so the data cells show it without being decided. Flat
+fading from one direction also scales all cells alike, which their energy shows. Where the cells
+show nothing, the variance is that of the prior.
 """
 
 import math
@@ -16,6 +17,10 @@ from torchchan.trackers.slots.memory import Experience, fading_probability
 
 # The share of a stream's power that an equaliser of several streams adds to the noise.
 _LOADING = 0.3
+# The largest share of one antenna's fading that the rates of a whole channel are taken to explain.
+_FOUND = 0.8
+# What lies so many standard deviations from 0 is more than chance.
+_SIGMAS = 4
 # Rates to a resolution cell of the search.
 _OVERSAMPLING = 8
 
@@ -30,7 +35,7 @@ def turned(
     unknown: Tensor,
     earlier: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Turn an estimate on from the pilots' place, at the rate that it lacks.
+    """Turn and scale an estimate on from the pilots' place, at the rates that it lacks.
 
     Args:
         cells: What was received, ``[links, antennas, symbols, subcarriers]``.
@@ -39,8 +44,9 @@ def turned(
         variance: Of ``channel``.
         noise: The variance of a cell's, ``[links]``.
         time: Of the pilots, in symbols from the slot's first.
-        unknown: The streams whose rate the pilots have not shown, ``[links, streams]``.
-        earlier: The evidence of recent streams.
+        unknown: The streams whose rate the pilots have not shown, ``[links, streams]``. Any
+            other joins them if the cells prove more of an error than its variance allows.
+        earlier: The evidence of recent streams for turning and for growing, ``[2, n, models]``.
 
     Returns:
         The channel, its variance, and the recent streams' evidence.
@@ -49,29 +55,130 @@ def turned(
     pilot = round(time)
     fixed = channel.detach().to(torch.complex128)
     held, doubt = fixed[:, :, :, pilot], variance[:, :, :, pilot].double()
-    powers = _fourth_powers(cells, held, noise[:, None] + doubt.mean(1).sum(1)) * data
-    followed = (fixed * fixed[:, :, :, pilot, None].conj()).sum((1, 4)).sgn()
-    rate, spread, proof = _rate((powers * followed[..., None].conj() ** 4)[unknown], lag)
+    symbols, ratio = _equalised(cells, held, noise[:, None] + doubt.mean(1).sum(1))
+    followed = (fixed * fixed[:, :, :, pilot, None].conj()).sum((1, 4))
+    power = followed[..., pilot, None].real.clamp_min(1e-300)
+    ageing = (variance - variance[:, :, :, pilot, None]).clamp_min(0)
+    trend, allowed = ((x / power).flatten(0, 1) for x in (followed, ageing.sum((1, 4))))
+    rate = _rate(_fourth_powers(symbols, ratio) * data * trend.sgn().conj()[..., None] ** 4, lag)
+    energies = energy(symbols)
+    # A tone counts by its reliability, and by less if interference makes it louder than the rest.
+    level = (energies * data).sum(1, keepdim=True) / data.sum(0).clamp_min(1)
+    expected = (energy(trend) + allowed / channel.shape[1])[..., None]
+    slope = _parabola(energies - expected, data / level.maximum(1 + ratio).square(), lag)
 
+    # A new channel that has passed for the old one moves otherwise than the past has suggested.
+    missed = (rate[2] > 0) * (2 * math.pi) ** 2 * _proven(*rate[:2]) + _proven(*slope[:2])
+    unknown = unknown | ((missed * lag.square()).sum(1) > allowed.sum(1)).view(unknown.shape)
+    if not (chosen := unknown.flatten()).any():
+        return channel, variance, earlier
+    turns, growths = (None, None) if earlier is None else earlier
+    factor, models, turns = _turn([part[chosen] for part in rate], lag, turns)
+    growth, left, usual, growths = _growth([part[chosen] for part in slope], models, growths)
+    allowed = allowed[chosen]
+    # The variance that grows away from the pilots already stands for that much of the growth.
+    lost = (1 - energy(factor)).clamp_min(0) + (left * lag.square() - allowed).clamp_min(0)
+    # What has been found is no longer an error. Fading turns a channel as fast as it scales it.
+    found = energy(factor - 1).minimum(usual * lag.square())
+    found = found + growth.square().minimum(usual) * lag.square()
+    found = (found / allowed.clamp_min(1e-300)).clamp_max(_FOUND / max(channel.shape[1:3]))
+
+    def of_all(values: Tensor, others: float) -> Tensor:
+        whole = values.new_full(followed.shape, others).masked_scatter(unknown[..., None], values)
+        return whole[:, None, :, :, None]
+
+    added = (energy(fixed) * of_all(lost, 0) - ageing * of_all(found, 0)).to(variance.dtype)
+    factor = of_all(factor * (1 + growth * lag), 1).to(channel.dtype)
+    return channel * factor, variance + added, torch.stack([turns, growths])
+
+
+def _proven(value: Tensor, variance: Tensor) -> Tensor:
+    """The least square of a measured ``value`` that chance does not explain."""
+    return (value.abs() - _SIGMAS * variance.sqrt()).clamp_min(0).square()
+
+
+def _turn(
+    measured: list[Tensor], lag: Tensor, earlier: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean turn ``[n, symbols]``, from what ``_rate`` has ``measured``.
+
+    Returns:
+        That turn; the fading models' probabilities ``[n, models]``; and the recent evidence.
+    """
+    rate, spread, proof = measured
     # Under each fading model, the rate is Gaussian with the spread of that model's spectrum.
     prior = fading.DOPPLER.square() / 2
     total = prior + spread
     seen = proof - rate.square() / (2 * total) - (total / spread).log() / 2
-    evidence = seen.logaddexp(torch.zeros(()))
-    probability, experience = fading_probability(evidence, Experience(earlier))
-    shown = probability * seen.sigmoid()
-    gain = prior / total
+    probability, experience = fading_probability(
+        seen.logaddexp(torch.zeros(())), Experience(earlier)
+    )
+    shown, gain = probability * seen.sigmoid(), prior / total
     factor = _mean_turn(shown, rate * gain, spread * gain, lag)
     factor = factor + _mean_turn(probability - shown, 0 * gain, prior.expand_as(gain), lag)
-
-    factor = torch.ones_like(followed).masked_scatter(unknown[..., None], factor)
-    factor = factor[:, None, :, :, None]
-    added = (energy(fixed) * (1 - energy(factor)).clamp_min(0)).to(variance.dtype)
-    return channel * factor.to(channel.dtype), variance + added, experience.fading
+    assert experience.fading is not None
+    return factor, probability, experience.fading
 
 
-def _fourth_powers(cells: Tensor, channel: Tensor, noise: Tensor) -> Tensor:
-    """Of the equalised ``cells``, each weighed by its reliability.
+def _growth(
+    measured: list[Tensor], turning: Tensor, earlier: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The share by which the amplitude grows in a symbol, from what ``_parabola`` has ``measured``.
+
+    ``turning`` holds the fading models' probabilities that the turn has given.
+
+    Returns:
+        The growth, its error variance and its prior variance, each ``[n, 1]``; the recent evidence.
+    """
+    slope, scatter, bend = measured
+    # A channel scales no faster than it turns, but under a carrier offset it may do so far slower.
+    possible = turning @ (2 * fading.DOPPLER[:, None] >= fading.DOPPLER).double() + 1e-4
+    prior = (math.pi * fading.DOPPLER).square()
+    total = prior + scatter
+    evidence = possible.log() - (slope.square() / total + total.log()) / 2
+    probability, experience = fading_probability(evidence, Experience(earlier))
+    gain = prior / total
+    growth = (probability * gain * slope).sum(1, keepdim=True)
+    left = (probability * (gain * scatter + (gain * slope - growth).square())).sum(1, keepdim=True)
+    # In a deep fade the channel passes 0, and the energy bends more than this growth explains.
+    left = left + (bend - growth.square()).clamp_min(0)
+    assert experience.fading is not None
+    return growth, left, (probability @ prior)[:, None], experience.fading
+
+
+def _parabola(values: Tensor, weight: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit 2a ``lag`` + b ``lag``², and a level for each tone, to ``[n, symbols, subcarriers]``.
+
+    Returns:
+        The a of a straight line; its variance; and the least b that chance does not explain. Each
+        is ``[n, 1]``.
+    """
+
+    def centred(part: Tensor) -> Tensor:
+        total = weight.sum(1, keepdim=True).clamp_min(1e-300)
+        return part - (weight * part).sum(1, keepdim=True) / total
+
+    def inner(left: Tensor, right: Tensor) -> Tensor:
+        return (weight * left * right).sum((1, 2), keepdim=True)
+
+    def fitted(part: Tensor, shape: Tensor) -> Tensor:
+        return inner(part, shape) / inner(shape, shape).clamp_min(1e-9)
+
+    line, square, values = map(centred, (2 * lag[:, None], lag[:, None].square(), values))
+    square = square - fitted(square, line) * line
+    slope, bend = fitted(values, line), fitted(values, square)
+    left = weight * (values - slope * line - bend * square).square()
+
+    def scatter(shape: Tensor) -> Tensor:
+        leverage = inner(shape, shape)
+        found = inner(left, shape.square()) / leverage.square()
+        return torch.where(leverage > 1e-9, found, 1).clamp(1e-14, 1)[..., 0]
+
+    return slope[..., 0], scatter(line), bend[..., 0] - _SIGMAS * scatter(square).sqrt()
+
+
+def _equalised(cells: Tensor, channel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Each stream's data symbols, and their error variance.
 
     Args:
         cells: ``[links, antennas, symbols, subcarriers]``.
@@ -79,7 +186,7 @@ def _fourth_powers(cells: Tensor, channel: Tensor, noise: Tensor) -> Tensor:
         noise: With the estimate's error, ``[links, subcarriers]``.
 
     Returns:
-        ``[links, streams, symbols, subcarriers]``.
+        ``[links * streams, symbols, subcarriers]``, and the same with 1 for the symbols.
     """
     # Zero forcing would show how the weak directions turn, but the error lies in the strong ones.
     noise = noise + _LOADING * energy(channel).sum(1).mean(1) * (channel.shape[2] > 1)
@@ -88,10 +195,15 @@ def _fourth_powers(cells: Tensor, channel: Tensor, noise: Tensor) -> Tensor:
     error = torch.linalg.inv(matrix.mH @ matrix + torch.eye(matrix.shape[-1]))
     left = error.diagonal(dim1=-2, dim2=-1).real.clamp(0, 1 - 1e-9)[..., None]
     symbols, ratio = error @ (matrix.mH @ cells) / (1 - left), left / (1 - left)
+    return symbols.permute(0, 2, 3, 1).flatten(0, 1), ratio.permute(0, 2, 3, 1).flatten(0, 1)
+
+
+def _fourth_powers(symbols: Tensor, ratio: Tensor) -> Tensor:
+    """Of equalised ``symbols``, each weighed by the reliability that its error ``ratio`` leaves."""
     # No point of a QAM lies beyond 1.7, and the fourth power of an outlier would drown all others.
     symbols = symbols * (1.7 / symbols.abs().clamp_min(1.7))
     scatter = 0.7 + ratio * (32 + ratio * (96 + ratio * (96 + ratio * 24)))
-    return (symbols.square().square() / scatter).permute(0, 2, 3, 1)
+    return symbols.square().square() / scatter
 
 
 def _rate(powers: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor]:

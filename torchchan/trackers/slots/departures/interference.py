@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchchan.statistics import segments
-from torchchan.trackers.slots.algebra import energy
+from torchchan.trackers.slots.algebra import energy, excess_evidence
 from torchchan.trackers.slots.likelihood import CellSnapshots, modes, projected, step
 from torchchan.trackers.slots.profiles import Candidates, Profiles
 
@@ -188,8 +188,7 @@ def _levels(left: Tensor, freedom: Tensor) -> Tensor:
     stretch = _stretches(left, freedom)
     level, count = means(stretch), _sums(freedom, stretch)
     # The stretches on both sides of an interferer have one level, unless they prove to differ.
-    ratio = level / level.amin(1, keepdim=True)
-    louder = count * (ratio - 1 - ratio.log()) > 2 * _EDGE
+    louder = excess_evidence(level / level.amin(1, keepdim=True), count) > 2 * _EDGE
     level = means(torch.where(louder, stretch + 1, 0))
     white = means(0 * stretch)
     # A stretch at the band's edge pays for both of its ends too.
