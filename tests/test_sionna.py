@@ -172,6 +172,30 @@ def test_new_pilots_keep_the_memory_and_a_repeated_slot_counts_once():
     assert stated[-1] < stated[0] - 2
 
 
+@pytest.mark.parametrize(("blocks", "more_symbols", "noise"), [(6, 1, 1e-3), (4, 0, 1e-2)])
+def test_in_the_time_domain_it_beats_least_squares_and_states_its_error(
+    blocks, more_symbols, noise
+):
+    """Sionna's sinc pulse bends the channel at the band's edges, and overruns so short a prefix."""
+    config = phy.nr.PUSCHConfig()
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, blocks
+    config.dmrs.additional_position = more_symbols
+    transmitter = phy.nr.PUSCHTransmitter(config, output_domain="time")
+    grid = transmitter.resource_grid
+    tdl = phy.channel.tr38901.TDL("B", 100e-9, 3.5e9, min_speed=1.0, num_rx_ant=2)
+    channel = phy.channel.TimeChannel(
+        tdl, grid.bandwidth, grid.num_time_samples, l_min=-6, l_max=8, return_channel=True
+    )
+    samples, taps = channel(transmitter(16)[0], torch.tensor(noise))
+    y = phy.ofdm.OFDMDemodulator(grid.fft_size, -6, grid.cyclic_prefix_length)(samples)
+    h = phy.channel.time_to_ofdm_channel(taps, grid, -6)
+    h_hat, err_var = SionnaEstimator(grid)(y, noise)
+    plain = phy.nr.PUSCHLSChannelEstimator(grid, 1, more_symbols, 2, interpolation_type="lin")
+    error = decibels((h_hat - h).abs() ** 2)
+    assert error < decibels((plain(y, torch.tensor(noise))[0] - h).abs() ** 2) - 1
+    assert abs(decibels(err_var) - error) < 4
+
+
 def test_it_is_a_sionna_block_with_gradients_and_noise_for_each_antenna():
     grid = resource_grid(24)
     estimator = SionnaEstimator(grid, precision="double", device="cpu")

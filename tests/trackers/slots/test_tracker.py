@@ -238,6 +238,22 @@ def test_a_spur_is_not_taken_for_the_channel_or_else_its_own_tone_states_that(to
     assert last.least > -4
 
 
+def test_two_neighbouring_pilot_symbols_show_the_channels_slope():
+    """Holding their mean would leave −13 dB."""
+    (cold,) = run(fresh(1, 0.008), dmrs(symbols=(2,), length=2), noise=1e-3)
+    assert cold.error < -20
+    assert -1 < cold.stated < 4
+
+
+def test_interference_on_the_data_cells_alone_does_not_pass_for_fading():
+    def neighbour(y):
+        return 0.3 * torch.randn_like(y) * (SYMBOL != 2)
+
+    last = run(fresh(2), dmrs(symbols=(2,)), extra=neighbour)[-1]
+    assert last.error < -26
+    assert -1 < last.stated < 5
+
+
 def test_an_interferer_that_has_gone_costs_the_next_slot_nothing():
     bursts = iter([interferer, torch.zeros_like])
     assert run(channels(2), extra=lambda y: next(bursts)(y))[-1].error < -30.5

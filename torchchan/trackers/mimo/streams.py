@@ -146,6 +146,8 @@ class Separator:
                 time.new_tensor([given]),
                 Clock(time, 0 * time),
                 nothing,
+                # The tracker behind it has no response along the tones either.
+                shaped=False,
             )
             streams = (band.streams,)
             self.spectrum = self.spectrum.index_put(streams, found.each()[0][0])

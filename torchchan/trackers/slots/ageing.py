@@ -5,6 +5,8 @@ the span of the estimate holds only noise and the estimate's error. With fewer, 
 energy through the slot has to do, which takes many links to say as much.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -15,8 +17,26 @@ from torchchan.trackers.slots.memory import Experience, fading_probability
 
 # About so many independent paths make up the error that one antenna sees.
 _PATHS = 3
+# The factor by which chance may change the energy of the cells near the pilots.
+_MARGIN = 1.1
 # The tones over which the cells' energy is averaged.
 _BLOCK = 8
+
+
+class Aged(NamedTuple):
+    """An estimate on all symbols of the slot.
+
+    Attributes:
+        channel: ``[links, antennas, streams, symbols, subcarriers]``.
+        variance: Likewise.
+        probability: Of the fading models, ``[links, models]``.
+        evidence: That of recent links.
+    """
+
+    channel: Tensor
+    variance: Tensor
+    probability: Tensor
+    evidence: Tensor | None
 
 
 def aged(
@@ -27,7 +47,7 @@ def aged(
     noise: Tensor,
     time: float,
     earlier: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor | None] | None:
+) -> Aged | None:
     """Carry an estimate from the pilots' place to all of the slot.
 
     Args:
@@ -40,8 +60,7 @@ def aged(
         earlier: The evidence of recent links.
 
     Returns:
-        The channel and its variance, ``[links, antennas, streams, symbols, subcarriers]``, and
-        the recent links' evidence. None if the slot has too little data.
+        None if the slot has too little data.
     """
     lag = torch.arange(len(data), dtype=torch.float64) - time
     full = data.all(1)
@@ -56,7 +75,7 @@ def aged(
         far = full & (2 * lag.abs() >= lag[full].abs().max())
         near = torch.where(full, lag.abs(), torch.inf).topk(3, largest=False).indices
         floor = noise[:, None] + variance.double().mean(1).sum(1)
-        moved = power.sum(1, keepdim=True) * lost[:, far].mean(1)
+        moved = [power.sum(1, keepdim=True) * lost[:, part].mean(1) for part in (near, far)]
         evidence = _outside(cells[:, :, near], cells[:, :, far], fixed, floor, moved)
     else:
         rate = (lost / lag.square().clamp_min(1))[:, full].mean(1)
@@ -67,14 +86,17 @@ def aged(
     unknown = (power[:, None, :, None, None] * (1 - kept.square())).to(variance.dtype)
     kept = kept.to(variance.dtype)
     variance = variance[:, :, :, None] * kept.square() + unknown
-    return channel[:, :, :, None] * kept, variance, experience.fading
+    return Aged(channel[:, :, :, None] * kept, variance, probability, experience.fading)
 
 
-def _outside(near: Tensor, far: Tensor, channel: Tensor, floor: Tensor, moved: Tensor) -> Tensor:
+def _outside(
+    near: Tensor, far: Tensor, channel: Tensor, floor: Tensor, moved: list[Tensor]
+) -> Tensor:
     """The evidence ``[links, models]`` of the energy outside the span of ``channel``.
 
-    In the cells ``far`` from the pilots, each dimension holds ``floor`` ``[links, subcarriers]``
-    plus ``moved`` ``[links, models]``. Those ``near`` them show which tones have interference.
+    In the cells ``near`` the pilots and in those ``far`` from them, each dimension holds ``floor``
+    ``[links, subcarriers]`` plus their ``moved`` ``[links, models]``. The near ones show what
+    interference there is besides, on some tones or on all data cells.
     """
     span = torch.linalg.qr(channel.permute(0, 3, 1, 2))[0]
     free = channel.shape[1] - channel.shape[2]
@@ -87,12 +109,16 @@ def _outside(near: Tensor, far: Tensor, channel: Tensor, floor: Tensor, moved: T
     kept = ((early < 4 * quiet) | (early < late / 8)) & (floor < 2 * quiet)
     kept |= kept.sum(1, keepdim=True) < kept.shape[1] / 4
     tones = kept.sum(1, keepdim=True)
-    outside, floor = ((part * kept).sum(1, keepdim=True) / tones for part in (late, floor))
+    early, late, floor = ((x * kept).sum(1, keepdim=True) / tones for x in (early, late, floor))
     count = tones * far.shape[2] * free
     # The energy is nearly gamma distributed, and the floor is itself uncertain by a tenth.
-    mean = floor + moved
-    shape = 1 / ((floor / mean) ** 2 * (1 / count + 0.01) + (moved / mean) ** 2 / (_PATHS * free))
-    ratio = (shape * outside / mean).clamp_min(1e-300)
+    # The pilots may also overstate the floor, as when their interference lies within the span.
+    floor = floor.minimum(_MARGIN * early)
+    foreign = (early - _MARGIN * (floor + moved[0])).clamp_min(0)
+    mean = floor + foreign + moved[1]
+    unsteady = (foreign.square() + moved[1].square()) / (_PATHS * free)
+    shape = mean.square() / (floor.square() * (1 / count + 0.01) + unsteady)
+    ratio = (shape * late / mean).clamp_min(1e-300)
     return shape * ratio.log() - ratio - shape.lgamma()
 
 

@@ -33,6 +33,18 @@ class Remembered(NamedTuple):
     candidates: Candidates | None = None
 
 
+class Hints(NamedTuple):
+    """What the data cells have shown, and a pair of neighbouring pilot symbols cannot.
+
+    Attributes:
+        centroid: In cycles per symbol, ``[links, streams]``.
+        fading: The log-likelihood of each fading model, ``[links, models]``.
+    """
+
+    centroid: Tensor | None = None
+    fading: Tensor | None = None
+
+
 class StreamEstimate(NamedTuple):
     """One stream in one slot.
 
@@ -60,7 +72,7 @@ def estimate(
     clock: Clock,
     kept: Remembered | None,
     array: tuple[int, int] | None,
-    centroid: Tensor | None = None,
+    hints: Hints,
 ) -> tuple[list[StreamEstimate], Tensor, Remembered]:
     """Estimate each stream of ``pattern``, and the noise variance ``[links]``.
 
@@ -72,7 +84,7 @@ def estimate(
         clock: Of all symbols of the slot.
         kept: From the last slot with this pattern's key.
         array: The rows and columns of the antennas, if known.
-        centroid: Each stream's, ``[links, streams]``, if more than the pilots has shown it.
+        hints: From a first pass through this slot.
     """
     streams, dtype = len(pattern.streams), cells.dtype
     cells = cells.to(torch.complex128)
@@ -82,7 +94,7 @@ def estimate(
         separated = (cells / pattern.pilots[0])[None]
         leakages, assumed = [Leakage.none()], given.new_zeros(len(cells), 1)
     else:
-        joint = _joint_fit(pattern, cells.detach(), found, probability, clock, kept, centroid)
+        joint = _joint_fit(pattern, cells.detach(), found, probability, clock, kept, hints.centroid)
         separated, assumed = joint.separated(cells), joint.centroid.expand(len(cells), streams)
         leakages = [joint.slot_leakage(stream, clock) for stream in range(streams)]
     estimates, windows, experiences = [], [], []
@@ -99,6 +111,8 @@ def estimate(
                 own = own._replace(whitening=whitening)
                 modes = _basis(pattern, own, values)
         window, in_time, experience = memory.settled(slot, modes, experience)
+        if hints.fading is not None:
+            in_time = (in_time.clamp_min(1e-300).log() + hints.fading).softmax(1)
         observed = _observed(window, in_time, clock)
         if pattern.regular:
             own, observed = _refined(pattern, observed, own, alike)
@@ -118,9 +132,14 @@ def estimate(
 
 
 def statistics(
-    pattern: PilotGroup, cells: Tensor, given: Tensor, clock: Clock, kept: Remembered
+    pattern: PilotGroup,
+    cells: Tensor,
+    given: Tensor,
+    clock: Clock,
+    kept: Remembered,
+    shaped: bool = True,
 ) -> tuple[Profiles, Tensor, Tensor, Remembered]:
-    """What one slot's raw cells show.
+    """What one slot's raw cells show. Unless ``shaped``, the profiles must hold any response too.
 
     Returns:
         The profiles; which links share theirs; the probabilities of each stream's fading models,
@@ -133,11 +152,11 @@ def statistics(
     if candidates is None or not candidates.fit(data):
         candidates, pool = Candidates(data, pattern.delays, pattern.span), None
     kept, fixed = kept._replace(candidates=candidates), candidates.best(data)
-    if (shapes := response.find(pattern, fixed, pool)) is not None:
-        shaped = _under(fixed.found._replace(response=shapes), data)
-        candidates = Candidates(shaped, pattern.delays, pattern.span)
-        fixed = candidates.best(shaped)
-    raw = data._replace(coupling=candidates.coupling)
+    shapes = response.find(pattern, fixed, pool) if shaped else None
+    raw = _under(fixed.found._replace(response=shapes), data)
+    if shapes is not None:
+        candidates = Candidates(raw, pattern.delays, pattern.span)
+        fixed = candidates.best(raw)
     if disturbed := interference.find(raw, candidates, fixed.evidence):
         fixed = candidates.best(disturbed.cleaned(raw))
     found, alike, pool = profiles.pooled(*fixed, pool)

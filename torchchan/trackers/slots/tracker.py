@@ -10,7 +10,8 @@ from torchchan.trackers.slots import group
 from torchchan.trackers.slots.ageing import aged
 from torchchan.trackers.slots.algebra import energy
 from torchchan.trackers.slots.arrays import Shape
-from torchchan.trackers.slots.fading import Clock
+from torchchan.trackers.slots.fading import PRIOR, Clock
+from torchchan.trackers.slots.group import Hints
 from torchchan.trackers.slots.memory import CONTINUED, RESTARTED, Change
 from torchchan.trackers.slots.patterns import PilotGroup, split
 from torchchan.trackers.slots.turning import turned
@@ -144,11 +145,11 @@ def _complete(
     slot: Slot,
     past: Past,
     array: Shape | None,
-    centroid: Tensor | None = None,
+    hints: Hints | None = None,
 ) -> tuple[SlotEstimate, Past]:
     """A stream with no pilots gets the estimate 0 and the variance 1.
 
-    ``centroid`` ``[links, streams]`` is what a first pass through this slot has found.
+    ``hints`` are what a first pass through this slot has found.
     """
     (links, antennas, symbols, _), streams = received.shape, len(slot.pilots)
     channel = received.new_zeros(links, antennas, *slot.pilots.shape)
@@ -164,8 +165,11 @@ def _complete(
         cells = received[:, :, pattern.symbols[:, None], pattern.columns]
         kept = groups[pattern.key][1] if pattern.key in groups else None
         covered = pattern.occasions.shape == (1, 2)
-        known = centroid[:, pattern.streams] if covered and centroid is not None else None
-        found, level, kept = group.estimate(pattern, cells, given, clock, kept, array, known)
+        centroid, evidence = hints or Hints()
+        centroid = centroid[:, pattern.streams] if covered and centroid is not None else None
+        found, level, kept = group.estimate(
+            pattern, cells, given, clock, kept, array, Hints(centroid, evidence)
+        )
         groups[pattern.key], noise = (past.slots, kept), noise + level / len(patterns)
         for stream, own in zip(pattern.streams.tolist(), found, strict=True):
             for whole, part in zip((channel, variance, leakage), own[:3], strict=True):
@@ -183,11 +187,41 @@ def _complete(
     later = past._replace(time=past.time + symbols, slots=past.slots + 1, groups=groups)
     out = SlotEstimate(channel, variance, leakage, change, grouping)
     pilot_symbols = (slot.pilots != 0).any(0).any(1).nonzero()[:, 0]
-    if patterns and pilot_symbols[-1] - pilot_symbols[0] < 2:
-        out, later = _from_data(out, received, slot.data, pilot_symbols, noise, later)
-        if centroid is None and (centroid := _mixing(out, pilot_symbols, assumed)) is not None:
-            return _complete(received, given, slot, past, array, centroid)
-    return out, later
+    if not patterns or pilot_symbols[-1] - pilot_symbols[0] > 1:
+        return out, later
+
+    # The pilots are all at one place, so the data cells must show how the channel moves.
+    cells = received.detach().nan_to_num(0, 0, 0).to(torch.complex128)
+    time, cold = float(pilot_symbols.double().mean()), (change.kind == RESTARTED).all(1)
+    channel, variance = _without_false_trend(out, pilot_symbols)
+    if cold.any() and (hints is None or hints.fading is None):
+        mean, spread = (part[:, :, :, pilot_symbols][cold].mean(3) for part in (channel, variance))
+        if old := aged(cells[cold], slot.data, mean, spread, noise[cold], time, past.ageing):
+            later = later._replace(ageing=old.evidence)
+            if len(pilot_symbols) > 1 and assumed.isnan().all():
+                # Under the right fading, two neighbouring symbols show the channel's slope.
+                evidence = given.new_zeros(links, len(PRIOR))
+                evidence[cold] = (old.probability.clamp_min(1e-300) / PRIOR).log()
+                past = past._replace(ageing=old.evidence)
+                return _complete(received, given, slot, past, array, Hints(fading=evidence))
+            channel[cold], variance[cold] = old.channel, old.variance
+    # A new phase, too, hides how far the channel has turned since the last slot.
+    channel, variance, turning = turned(
+        cells, slot.data, channel, variance, noise, time, change.kind != CONTINUED, past.turning
+    )
+    out = out._replace(channel=channel, variance=variance)
+    if hints is None and (centroid := _mixing(out, pilot_symbols, assumed)) is not None:
+        return _complete(received, given, slot, past, array, Hints(centroid))
+    return out, later._replace(turning=turning)
+
+
+def _without_false_trend(out: SlotEstimate, pilot_symbols: Tensor) -> tuple[Tensor, Tensor]:
+    """The channel and its variance, with the past's trend only as far as it is this channel's."""
+    renewed = out.change.renewed * (out.change.kind != RESTARTED)
+    renewed = renewed.to(out.variance.dtype)[:, None, :, None, None]
+    trend = out.channel - out.channel[:, :, :, pilot_symbols].mean(3, keepdim=True)
+    variance = out.variance + renewed * (1 - renewed) * energy(trend.detach())
+    return out.channel - renewed * trend, variance
 
 
 def _mixing(out: SlotEstimate, pair: Tensor, assumed: Tensor) -> Tensor | None:
@@ -203,34 +237,3 @@ def _mixing(out: SlotEstimate, pair: Tensor, assumed: Tensor) -> Tensor | None:
     leaked = (math.pi * (rate - assumed)).square().nan_to_num(0) * energy(first).mean((1, 3))
     stated = out.variance[:, :, :, pair].mean((1, 3, 4))
     return rate if (leaked.amax(1) > stated.amin(1)).any() else None
-
-
-def _from_data(
-    out: SlotEstimate,
-    received: Tensor,
-    data: Tensor,
-    pilot_symbols: Tensor,
-    noise: Tensor,
-    past: Past,
-) -> tuple[SlotEstimate, Past]:
-    """Read from the data cells how the channel moves, since the pilots are all at one place."""
-    channel, variance, kind = out.channel, out.variance, out.change.kind
-    cells = received.detach().nan_to_num(0, 0, 0).to(torch.complex128)
-    time, ageing, turning = float(pilot_symbols.double().mean()), past.ageing, past.turning
-    # The trend from the past counts only as far as it is the same channel's.
-    renewed = (out.change.renewed * (kind != RESTARTED)).to(variance.dtype)[:, None, :, None, None]
-    trend = channel - channel[:, :, :, pilot_symbols].mean(3, keepdim=True)
-    channel = channel - renewed * trend
-    variance = variance + renewed * (1 - renewed) * energy(trend.detach())
-    if len(cold := (kind == RESTARTED).all(1).nonzero()[:, 0]):
-        mean, spread = (part[:, :, :, pilot_symbols][cold].mean(3) for part in (channel, variance))
-        found = aged(cells[cold], data, mean, spread, noise[cold], time, ageing)
-        if found is not None:
-            channel[cold], variance[cold], ageing = found
-    # A new phase, too, hides how far the channel has turned since the last slot.
-    unknown = kind != CONTINUED
-    channel, variance, turning = turned(
-        cells, data, channel, variance, noise, time, unknown, turning
-    )
-    out = out._replace(channel=channel, variance=variance)
-    return out, past._replace(ageing=ageing, turning=turning)

@@ -76,11 +76,11 @@ def turned(
     factor, models, turns = _turn([part[chosen] for part in rate], lag, turns)
     growth, left, usual, growths = _growth([part[chosen] for part in slope], models, growths)
     allowed = allowed[chosen]
+    turn_left, growth_left = (1 - energy(factor)).clamp_min(0), left * lag.square()
     # The variance that grows away from the pilots already stands for that much of the growth.
-    lost = (1 - energy(factor)).clamp_min(0) + (left * lag.square() - allowed).clamp_min(0)
+    lost = turn_left + (growth_left - allowed).clamp_min(0)
     # What has been found is no longer an error. Fading turns a channel as fast as it scales it.
-    found = energy(factor - 1).minimum(usual * lag.square())
-    found = found + growth.square().minimum(usual) * lag.square()
+    found = (2 * usual * lag.square() - turn_left - growth_left).clamp_min(0)
     found = (found / allowed.clamp_min(1e-300)).clamp_max(_FOUND / max(channel.shape[1:3]))
 
     def of_all(values: Tensor, others: float) -> Tensor:

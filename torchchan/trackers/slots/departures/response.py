@@ -22,6 +22,8 @@ _EXCESS = 2.0
 # The log-likelihood that a response must gain, beside 1 for each link.
 _PRICE = 8.0
 _STEPS, _FEWEST_PILOTS = 16, 6
+# The factor by which chance may lower the count of independent antennas that the residuals show.
+_SLACK = 1.5
 # Earlier calls fill the links up to so many.
 _LINKS = 8
 # What departs on one pilot tone is a cut if it correlates with the channel below this, and else
@@ -46,11 +48,12 @@ def find(pattern: PilotGroup, fixed: Choice, earlier: CellSnapshots | None) -> T
     pilots, span = pattern.tones - first, pattern.span / len(pattern.streams)
     shapes = _shapes(first % 12, last - first + 1, tuple(pilots.tolist()), span)
     data, found = topped_up(fixed.data, earlier, _LINKS), fixed.found
+    count = _independent(data)
     # The strongest snapshot shows nearly all of a response, and the least of any interference.
     data = data._replace(values=data.values[:, :, -1:], power=data.power[:, -1:])
     spectrum = found.spectrum[found.row].mean(0, keepdim=True)
     grouping, seen = found.grouping[found.row].mode().values[None], shapes[:, data.tones - first]
-    if (fit := _fitted(data, spectrum, grouping, seen, screened=True)) is None:
+    if (fit := _fitted(data, spectrum, grouping, seen, count, screened=True)) is None:
         return None
     cell = (seen != 0).byte().argmax(1)
     outermost = torch.isin(data.tones[cell], pattern.tones[[0, -1]])
@@ -58,12 +61,30 @@ def find(pattern: PilotGroup, fixed: Choice, earlier: CellSnapshots | None) -> T
     spurs = ((shapes[:, pilots] != 0).sum(1) == 1) & ~cut
     if not (used := (fit.variance > 0) & ~spurs).any():
         return None
-    rival = _fitted(data, spectrum, grouping, seen[spurs], screened=False)
+    rival = _fitted(data, spectrum, grouping, seen[spurs], count, screened=False)
     if rival is None or not fit.evidence - rival.evidence > _PRICE + len(data.values):
         return None
     response = shapes[used] * fit.variance[used, None].sqrt()
     between = torch.diag(_between(response, pilots).sqrt())
     return torch.cat([response, between[between.any(1)]]).roll(first, 1)
+
+
+def _independent(data: CellSnapshots) -> float:
+    """How many independent antennas the links have, as far as their residuals go.
+
+    Leakage between the pilots, from fast fading or too short a prefix, leaves the same pattern on
+    all links. Unlike a response it differs from symbol to symbol, so the weakest snapshot has it.
+    """
+    links, antennas, snapshots, _ = data.values.shape
+    # More antennas may be correlated, so they count as two.
+    count = links * min(antennas, 2)
+    if snapshots == 1:
+        return count
+    left = energy(data.values[:, :, 0]).mean(1).clamp_min(1e-300)
+    pooled = (left / left.median(1, keepdim=True).values).mean(0).log()
+    # The logarithm of a mean of n has the variance 1 / n. Its quartiles are 1.35 deviations apart.
+    spread = pooled.quantile(pooled.new_tensor([0.25, 0.75])).diff() / 1.35
+    return min(count, _SLACK / max(float(spread), 1e-9) ** 2)
 
 
 @lru_cache(16)
@@ -117,15 +138,20 @@ class _ShapeFit(NamedTuple):
 
 
 def _fitted(
-    data: CellSnapshots, spectrum: Tensor, grouping: Tensor, shapes: Tensor, screened: bool
+    data: CellSnapshots,
+    spectrum: Tensor,
+    grouping: Tensor,
+    shapes: Tensor,
+    count: float,
+    screened: bool,
 ) -> _ShapeFit | None:
     """Fit the ``shapes`` ``[shapes, cells]`` and one profile, which starts from ``spectrum``.
 
-    If ``screened``, the result is None unless the first step shows the need for some shape.
+    The links' antennas are worth ``count`` independent ones. If ``screened``, the result is None
+    unless the first step shows the need for some shape.
     """
     links, antennas = data.values.shape[:2]
-    # More antennas may be correlated, so they count as two.
-    count = links * min(antennas, 2)
+    looks = links * min(antennas, 2)
     variance, levels = shapes.real.new_zeros(len(shapes)), None
     for number in range(_STEPS):
         used = variance > 0
@@ -142,10 +168,10 @@ def _fitted(
         # The profile is slowed at first, so that it does not take what is the shapes'.
         spectrum = spectrum * (factor.sqrt() if number < 4 else factor)
         # The shapes that stand out most divide the excess among them.
-        share = (8 * ratio.log()).softmax(0) * (gain > 1)
+        share = (8 * ratio.log()).softmax(0) * (gain > _PRICE / 2)
         share = share / share.sum().clamp_min(1e-300)
-        variance = variance * ratio + share * (ratio - 1) * count / expected
-        variance = torch.where(variance * expected > 1e-3 * count, variance, 0)
+        variance = variance * ratio + share * (ratio - 1) * looks / expected
+        variance = torch.where(variance * expected > 1e-3 * looks, variance, 0)
     assert levels is not None
     residuals = products[0, 0]
     power = ((signal @ residuals.T) * signal.conj()).sum(1).real
