@@ -27,6 +27,7 @@ SECTIONS = {
     "leaderboard": ("in_sionna", 1),
     "lmmse": ("in_sionna", 1),
     "arrays": ("on_arrays", 1),
+    "ports": ("on_lte", 1),
     "endurance": ("tracking", 1),
     "training": ("training", 1),
 }

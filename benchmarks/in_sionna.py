@@ -12,6 +12,7 @@ from sionna.phy.channel import tr38901
 from torch import Tensor
 
 from benchmarks.measuring import Timing, duration, ratio, table, timed
+from torchchan import HybridTracker, IMMTracker
 from torchchan.sionna import SionnaEstimator
 
 CARRIER, SPACING, TONES = 3.5e9, 30e3, 72
@@ -41,6 +42,7 @@ class Use:
         spur: The amplitude of a steady one on the middle subcarrier.
         model: Of the TDL.
         symbols: The first symbol and the number of symbols, with mapping type B.
+        tracker: The class of one that makes the estimates in place of the default.
     """
 
     speed: float = 3.0
@@ -62,6 +64,7 @@ class Use:
     spur: float = 0.0
     model: str = "C"
     symbols: tuple[int, int] | None = None
+    tracker: type[HybridTracker | IMMTracker] | None = None
 
     def transmitter(self, slot: int) -> phy.nr.PUSCHTransmitter:
         configs = [phy.nr.PUSCHConfig() for _ in range(self.users)]
@@ -106,6 +109,20 @@ def _timing_advance(batch: int, slot: int) -> Tensor:
     return torch.exp(2j * math.pi * torch.arange(TONES) * SPACING * 260e-9 * (slot >= 10))
 
 
+def _precoders(batch: int, slot: int) -> Tensor:
+    return _random_phases(batch, slot, 3)
+
+
+def _filter_edges(batch: int, slot: int) -> Tensor:
+    """A gain that falls as a raised cosine over the outermost ten tones on each side."""
+    inside = torch.arange(TONES).minimum(torch.arange(TONES).flip(0)) + 1
+    return (math.pi / 2 * (inside / 10).clamp_max(1)).sin() ** 2
+
+
+def _carrier_offset(batch: int, slot: int) -> Tensor:
+    return torch.exp(2j * math.pi * 0.02 * (14 * slot + torch.arange(14)))[:, None]
+
+
 _COVERED = {"ports": (0, 1), "antennas": 4, "snr": 30.0, "slots": 6, "scored": 1, "batch": 16}
 USES = {
     "Consecutive slots": Use(),
@@ -114,9 +131,7 @@ USES = {
     "Numbered slots": Use(numbered=True),
     "A random phase in each slot": Use(offsets=_random_phases),
     "A timing advance": Use(offsets=_timing_advance),
-    "New precoders on groups of two blocks in each slot": Use(
-        offsets=lambda batch, slot: _random_phases(batch, slot, 3), slots=3
-    ),
+    "New precoders on groups of two blocks in each slot": Use(offsets=_precoders, slots=3),
     "One slot in five at 30 m/s, with `skip`": Use(speed=30.0, every=5, skip=True, slots=6),
     "The same without `skip`": Use(speed=30.0, every=5, slots=6),
     "Mapping type B, symbols 4 to 13, with `skip`": Use(symbols=(4, 10), skip=True),
@@ -139,12 +154,33 @@ USES = {
     "One DMRS symbol, new channels on TDL-D at 10 m/s": Use(
         dmrs=(("additional_position", 0),), new=True, slots=3, model="D", speed=10.0
     ),
+    "A spur 15 dB below one tone": Use(spur=0.178),
+    "A filter that cuts ten tones at each edge, 30 dB": Use(
+        offsets=_filter_edges, snr=30.0, slots=3
+    ),
+    "A jump of phase inside a resource block": Use(
+        offsets=lambda batch, slot: torch.where(torch.arange(TONES) < 30, 1, 1j), slots=3
+    ),
+    "One double DMRS, new channels at 15 m/s": Use(
+        dmrs=(("length", 2), ("additional_position", 0)), new=True, slots=3, speed=15.0
+    ),
+    "Two ports on one double DMRS, and a carrier offset of 0.02 cycles per symbol": Use(
+        **{**_COVERED, "ports": (0, 4)},
+        dmrs=(("length", 2), ("additional_position", 0)),
+        offsets=_carrier_offset,
+    ),
+    "`HybridTracker`, consecutive slots": Use(tracker=HybridTracker),
+    "`HybridTracker`, new channels": Use(tracker=HybridTracker, new=True, slots=3),
+    "`HybridTracker`, new precoders": Use(tracker=HybridTracker, offsets=_precoders, slots=3),
+    "`IMMTracker`, new precoders": Use(tracker=IMMTracker, offsets=_precoders, slots=3),
 }
 
 
+@torch.no_grad()
 def _pusch_row(use: Use) -> list[str]:
     transmitter, noise = use.transmitter(0), torch.tensor(10 ** (-use.snr / 10))
-    estimator = SionnaEstimator(transmitter.resource_grid)
+    tracker = use.tracker and use.tracker(smooth=True, antenna_axes=1)
+    estimator = SionnaEstimator(transmitter.resource_grid, tracker)
     errors, plain_errors, stated, failures = [], [], [], ([], [])
     for slot, h in enumerate(use.channels(1 / transmitter.resource_grid.ofdm_symbol_duration)):
         if use.numbered:

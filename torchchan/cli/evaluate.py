@@ -15,7 +15,10 @@ _OF_SIMULATIONS = ("snr", "symbols", "runs", "batch", "stop", "channel", "experi
 _OF_SAMPLES = ("datatype", "sample_rate")
 _OF_NOISE = ("added_snr", "noise_draws")
 # What the receiver of each standard reads, beside the keys of the samples and the noise.
-_OF_STANDARDS = {"lte": ("link.cell_id", "link.resource_blocks"), "wifi": ("decisions",)}
+_OF_STANDARDS = {
+    "lte": ("link.cell_id", "link.resource_blocks", "share_ports"),
+    "wifi": ("decisions",),
+}
 _HOLD_GRIDS = (".npz", ".pt", ".mat", ".h5", ".hdf5", ".csv")
 
 
@@ -51,7 +54,7 @@ def _check_keys(config: DictConfig) -> None:
     if standard := _standard(config):
         _check_capture_keys(given, standard)
         return
-    for key in (*_OF_NOISE, "decisions"):
+    for key in (*_OF_NOISE, "decisions", "share_ports"):
         if key in given and config[key] is not None:
             raise ValueError(f"{key}= needs data=CAPTURE, with link=lte or link=wifi")
     if config.data is not None:
@@ -80,7 +83,7 @@ def _standard(config: DictConfig) -> str | None:
 
 
 def _check_capture_keys(given: set[str], standard: str) -> None:
-    unused = (*_OF_SIMULATIONS, *_OF_RECORDINGS, *_OF_TIMING, "link", "decisions")
+    unused = (*_OF_SIMULATIONS, *_OF_RECORDINGS, *_OF_TIMING, "link", "decisions", "share_ports")
     for key in sorted(given - {"link", *_OF_STANDARDS[standard]}):
         if key.lstrip("+").replace("/", ".").partition(".")[0] in unused:
             hint = "; added_snr= adds noise to one" if key.endswith("snr") else ""

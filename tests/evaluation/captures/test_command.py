@@ -59,6 +59,19 @@ def test_a_headerless_lte_capture_gives_its_cell_and_mibs(command, record, tmp_p
     assert np.nanmean(np.abs(estimate) ** 2) == pytest.approx((20 / 128) ** 2, rel=0.2)
 
 
+def test_ports_that_share_their_statistics_are_estimated_better(command, record, tmp_path):
+    sent = LTELink(cell_id=7, streams=4).waveform(2, torch.Generator().manual_seed(0))
+    capture = f"data={tmp_path / 'cell.npy'}", "sample_rate=1920000", "link=lte"
+    np.save(tmp_path / "cell.npy", record(sent, 1.92e6, snr=5, delays=(0, 2)))
+    ripple = []
+    for flag in ("true", "false"):
+        status, text, _ = command(*capture, f"share_ports={flag}")
+        assert status == 0 and ("statistics together" in text) == (flag == "true")
+        # The channel is steady, so whatever moves in the estimate is its error.
+        ripple.append(np.abs(np.load(tmp_path / "out" / "estimate.npy")).var(0).mean())
+    assert ripple[0] < 0.8 * ripple[1]
+
+
 def test_decisions_pass_more_packets_and_nothing_sent_is_kept(command, record, tmp_path):
     sent = np.pad(WiFiLink().waveform(10 * SECRET, 54).numpy(), 300)
     np.save(tmp_path / "air.npy", record(sent, 20e6, carrier=30e3, snr=45))

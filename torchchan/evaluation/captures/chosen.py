@@ -15,9 +15,13 @@ _OF_A_CAPTURE = {"received", "occupied", "known", "data"}
 
 
 class Chosen:
-    """Builds ``config.estimator`` once for each constellation that it decides on."""
+    """Builds ``config.estimator`` once for each constellation that it decides on.
 
-    def __init__(self, config: DictConfig) -> None:
+    With ``share_ports``, an estimator that takes ``antenna_axes`` gets the ports as its antennas.
+    One mast's ports have the same paths, Doppler and oscillator, so each learns from the others.
+    """
+
+    def __init__(self, config: DictConfig, share_ports: bool = False) -> None:
         self._config, self._built = config, dict[str | None, Estimator]()
         self._options = inspect.signature(get_object(config.estimator._target_)).parameters
         estimator = build_estimator(config)
@@ -27,6 +31,7 @@ class Chosen:
                 f"cannot track {config.data}; choose estimator=imm"
             )
         self.label, self.told = estimator.label, estimator.told()
+        self.shares_ports = share_ports and "antenna_axes" in self._options
         self.decides = "constellation" in self._options
         self._takes_data = "data" in inspect.signature(estimator.tracker.forward).parameters
 
@@ -43,11 +48,11 @@ class Chosen:
         if constellation not in self._built:
             # An estimator that cannot do without decisions keeps its own constellation.
             optional = self.decides and self._options["constellation"].default is None
-            options: dict[str, Any] = {}
+            options: dict[str, Any] = {"antenna_axes": 1} if self.shares_ports else {}
             if constellation or optional:
                 options["constellation"] = constellation
             self._built[constellation] = build_estimator(self._config, **options)
-        mask = {}
+        received, mask = received.expand(known.shape) if self.shares_ports else received, {}
         if self._takes_data:
             mask["data"] = torch.zeros(known.shape[-2:], dtype=torch.bool) if data is None else data
         try:

@@ -136,6 +136,8 @@ class LTEReception:
                 f"Its reference signals show TDD configuration {cell.tdd_configuration} "
                 f"({TDD_SUBFRAMES[cell.tdd_configuration]}); the uplink is left out."
             )
+        if self._chosen.shares_ports and cell.ports > 1:
+            lines.append(f"{self._chosen.label} learns the ports' statistics together.")
         if others := [other for other in self._cells if other is not cell]:
             named = ", ".join(f"{x.cell_id} ({x.power - cell.power:+.1f} dB)" for x in others)
             lines.append(f"Other cells, for link.cell_id=: {named}.")

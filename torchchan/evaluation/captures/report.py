@@ -44,10 +44,13 @@ def evaluate_capture(config: DictConfig, standard: str, output_dir: Path) -> dic
     draws = (
         None if config.noise_draws is None else whole("noise_draws", config.noise_draws, 1, 10**5)
     )
-    if not isinstance(config.decisions, bool):
-        raise TypeError(f"decisions must be true or false, got {config.decisions!r}")
+    # A config that was saved without this key still runs.
+    share_ports = config.get("share_ports", True)
+    for name, flag in (("decisions", config.decisions), ("share_ports", share_ports)):
+        if not isinstance(flag, bool):
+            raise TypeError(f"{name} must be true or false, got {flag!r}")
     random = np.random.default_rng(whole("seed", config.seed, 0))
-    samples, chosen = _samples(config), Chosen(config)
+    samples, chosen = _samples(config), Chosen(config, share_ports and standard == "lte")
     labels = chosen.label, _TEXTBOOK
 
     with CaptureLog(output_dir) as log:
