@@ -1,10 +1,11 @@
 """What differs between devices: Apple's MPS has no double precision, and NumPy only the CPU."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+from torch.overrides import has_torch_function
 
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
@@ -48,5 +49,8 @@ def require_double(name: str, device: torch.device) -> None:
 def on_cpu() -> Iterator[None]:
     """Make new tensors on the CPU, whatever ``torch.set_default_device`` has chosen."""
     # The context slows every operation within it, so it is entered only where it must be.
-    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+    if not has_torch_function((None,)) or torch.get_default_device().type == "cpu":
         yield
+    else:
+        with torch.device("cpu"):
+            yield

@@ -1,6 +1,7 @@
 """The call and the result that all trackers share."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -61,6 +62,29 @@ def pilot_cells(received: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         ``received / known`` and its weight ``|known|²``, both 0 where a cell is unknown or
         missing, and both of the broadcast shape. They are in double precision if ``received`` is.
     """
+    _check_cells(received, known)
+    try:
+        received, known = torch.broadcast_tensors(received, known.to(received.dtype))
+    except RuntimeError:
+        raise _mismatch(received, known) from None
+    usable = (known != 0) & known.isfinite() & received.isfinite()
+    known = torch.where(usable, known, 1)
+    return torch.where(usable, received, 0) / known, (known * known.conj()).real * usable
+
+
+def cell_shape(received: Tensor, known: Tensor) -> torch.Size:
+    """Check a tracker's inputs as ``pilot_cells`` does, and return their broadcast shape."""
+    _check_cells(received, known)
+    try:
+        return _broadcast(received.shape, known.shape)
+    except RuntimeError:
+        raise _mismatch(received, known) from None
+
+
+_broadcast = lru_cache(16)(torch.broadcast_shapes)
+
+
+def _check_cells(received: Tensor, known: Tensor) -> None:
     for name, value in (("received", received), ("known", known)):
         if not isinstance(value, Tensor):
             raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
@@ -70,16 +94,13 @@ def pilot_cells(received: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"received must be [..., symbols, subcarriers], got shape {tuple(received.shape)}"
         )
-    try:
-        received, known = torch.broadcast_tensors(received, known.to(received.dtype))
-    except RuntimeError:
-        raise ValueError(
-            f"known has shape {tuple(known.shape)}, which does not broadcast with "
-            f"received's {tuple(received.shape)}"
-        ) from None
-    usable = (known != 0) & known.isfinite() & received.isfinite()
-    known = torch.where(usable, known, 1)
-    return torch.where(usable, received, 0) / known, (known * known.conj()).real * usable
+
+
+def _mismatch(received: Tensor, known: Tensor) -> ValueError:
+    return ValueError(
+        f"known has shape {tuple(known.shape)}, which does not broadcast with "
+        f"received's {tuple(received.shape)}"
+    )
 
 
 def shared_pilots(weight: Tensor) -> Tensor:

@@ -3,6 +3,8 @@ import torch
 
 from torchchan.channels import FadingChannel
 from torchchan.ofdm import Link
+from torchchan.trackers.imm.state import Model
+from torchchan.trackers.imm.storage.arrays import from_tensors, unpack
 
 DELAYS, POWERS = [0.3, 1.6, 3.1, 5.8], [0.5, 0.25, 0.15, 0.1]
 
@@ -22,3 +24,12 @@ def error_db():
         return 10 * (estimate - truth)[..., symbols, :].abs().square().mean().log10().item()
 
     return measure
+
+
+@pytest.fixture(scope="session")
+def filters_of():
+    """The filters within a state of single antennas, in the state's own memory."""
+    return lambda state: [
+        unpack(item["filter"].numpy(), from_tensors(Model, item["model"]), 1)
+        for item in state["items"]
+    ]

@@ -82,8 +82,7 @@ def test_empty_and_length_one_axes(name, shape):
 
 def test_smoothing_leaves_the_causal_state(grid):
     causal, smooth = (IMMTracker(smooth=smooth)(*grid).state for smooth in (False, True))
-    for first, second in zip(causal["items"], smooth["items"], strict=True):
-        torch.testing.assert_close(first["belief"], second["belief"])
+    torch.testing.assert_close(causal["items"], smooth["items"], rtol=0, atol=0)
 
 
 def test_state_stops_growing(simulate):
@@ -155,8 +154,8 @@ def test_bad_calls_name_their_cause():
     item = state["items"][0]
 
     def damaged(part, name, change):
-        changed = {**item, part: {**item[part], name: change(item[part][name])}}
-        return {**state, "items": [changed, item]}
+        changed = {**item[part], name: change(item[part][name])} if name else change(item[part])
+        return {**state, "items": [{**item, part: changed}, item]}
 
     for arguments, message in [
         ((cells.real, cells), "complex"),
@@ -164,9 +163,13 @@ def test_bad_calls_name_their_cause():
         ((cells[0], cells[0], state), "state follows"),
         ((cells, cells, {**state, "format": 99}), "format 99"),
         ((cells, cells, damaged("model", "level", lambda x: x + 999)), "damaged"),
-        ((cells, cells, damaged("belief", "covariance", torch.Tensor.float)), "damaged"),
-        ((cells, cells, damaged("belief", "mean", torch.real)), "damaged"),
-        ((cells, cells, damaged("oscillator", "offsets", lambda x: x[:0])), "damaged"),
+        ((cells, cells, damaged("filter", None, torch.Tensor.float)), "damaged"),
+        ((cells, cells, damaged("model", "basis", torch.real)), "damaged"),
+        ((cells, cells, damaged("filter", None, lambda x: x[:-8])), "damaged"),
+        ((cells, cells, damaged("recent", None, lambda x: x[:2])), "damaged"),
+        ((cells, cells, damaged("recent_rows", None, lambda x: 99)), "damaged"),
+        ((cells, cells, damaged("history", "offsets", lambda x: x[:, :0])), "damaged"),
+        ((cells, cells, {**state, "time": 1}), "damaged"),
         ((cells, cells, {**state, "items": [item]}), "damaged"),
         ((cells, cells, {k: v for k, v in state.items() if k != "time"}), "lacks time"),
         ((cells, cells, IMMTracker(align=True)(cells, cells).state), "align=True"),

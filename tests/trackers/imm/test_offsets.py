@@ -1,6 +1,5 @@
 """The timing offset and the delays must keep to the right alias, however long the stream."""
 
-import copy
 
 import pytest
 
@@ -15,12 +14,12 @@ PATHS = {"delays": [0.2, 1.1, 2.7], "powers": None}
 @pytest.mark.parametrize("options", [{}, {"delay_range": (0, 4)}])
 @pytest.mark.parametrize("aliases", [1, -10])
 def test_timing_that_has_slipped_by_whole_aliases_is_read_right_again(
-    simulate, error_db, options, aliases
+    simulate, error_db, filters_of, options, aliases
 ):
     frame, tracker = simulate(2, 330, channel=PATHS, **LINK), IMMTracker(**options)
-    state = copy.deepcopy(tracker(frame.received[:, :120], frame.known[:120]).state)
-    for item in state["items"]:
-        item["oscillator"]["offsets"][:, TIMING] += aliases / 4
+    state = tracker(frame.received[:, :120], frame.known[:120]).state
+    for own in filters_of(state):
+        own.oscillator.offsets[:, TIMING] += aliases / 4
     out = tracker(frame.received[:, 120:], frame.known[120:], state)
     assert error_db(out.channel, frame.channel[:, 120:], slice(5)) > -3
     assert error_db(out.channel, frame.channel[:, 120:], slice(-60, None)) < -24

@@ -136,7 +136,7 @@ def test_smoothing_still_gains_under_phase_noise(simulate, error_db, snr):
     assert abs(decibels(smoothed.variance[:, LATE]) - error) < 2
 
 
-def test_under_phase_noise_chunks_and_gradients_change_nothing(simulate):
+def test_under_phase_noise_chunks_and_gradients_change_nothing(simulate, filters_of):
     frame = simulate(1, 60, 0.005, snr=30, impairments=[ofdm.PhaseNoise(3.0)])
     tracker, state, parts = IMMTracker(), None, []
     whole = tracker(frame.received, frame.known).channel
@@ -144,7 +144,7 @@ def test_under_phase_noise_chunks_and_gradients_change_nothing(simulate):
     for cells in zip(received.split(23, -2), frame.known.split(23, -2), strict=True):
         out = tracker(*cells, state)
         state, parts = out.state, [*parts, out.channel]
-    assert state["items"][0]["belief"]["phase_memory"] > 0
+    assert filters_of(state)[0].belief.phase_memory[0] > 0
     torch.testing.assert_close(torch.cat(parts, -2), whole, rtol=1e-4, atol=1e-4)
     parts[-1].abs().sum().backward()
     assert 0 < received.grad.abs().max() < 10

@@ -18,6 +18,7 @@ from torchchan.filters.steps import abs_squared
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank, mixing_speeds
 from torchchan.trackers.imm.kernels.equations import UNSEEN
 from torchchan.trackers.imm.kernels.modes import INFLATION_PRICE, LOG_LEAD
+from torchchan.trackers.imm.layout import Array, library
 from torchchan.trackers.imm.model import Rebase, rebase
 from torchchan.trackers.imm.state import (
     GAIN,
@@ -204,31 +205,25 @@ def _mix(modes: Gaussian, source: Tensor, stationary: Tensor) -> Gaussian:
     return Gaussian(modes.mean[:, :, source] * speed, covariance + added)
 
 
-def with_gains(
-    model: Model,
-    offsets: np.ndarray,
-    tones: np.ndarray,
-    cells: tuple[np.ndarray, np.ndarray],
-    traced: tuple[np.ndarray, np.ndarray],
-    gains: tuple[Tensor, Tensor],
-) -> tuple[Tensor, Tensor]:
-    """A traced channel and its variance, with other ``gains`` in place of the ``traced`` ones.
+def on_cells(
+    model: Model, offsets: np.ndarray, tones: np.ndarray, gain: Array, variance: Array
+) -> tuple[Array, Array]:
+    """What the gains add to the channel and to its variance, ``[symbols, antennas, tones]``.
 
     Args:
         model: The pass's.
-        offsets: Those in ``cells``, ``[symbols, antennas, 3]``.
+        offsets: ``[symbols, antennas, 3]``.
         tones: Centred, ``[tones]``.
-        cells: The channel and its variance, ``[symbols, antennas, tones]``.
-        traced: The gains and their variance, ``[symbols, antennas, padded rank]``.
-        gains: Likewise.
+        gain: ``[symbols, antennas, rank or more]``.
+        variance: Of ``gain``.
     """
-    rank, basis = len(model.basis), torch.from_numpy(model.basis)
-    old, power = [torch.from_numpy(part) for part in traced], torch.from_numpy(model.power)
-    # The kernel bounds a variance by the error of an unrelated forecast.
-    bounded = [variance.minimum(power + abs_squared(mean)) for mean, variance in (gains, old)]
-    moved = (
-        (gains[0] - old[0])[..., :rank] @ basis * torch.from_numpy(offset_factor(offsets, tones))
+    arrays, (rank, width) = library(gain), model.basis.shape
+    shape, power = (*gain.shape[:2], width), np.exp(2 * offsets[..., GAIN, None])
+    basis, factor, power, most = map(
+        arrays.asarray, (model.basis, offset_factor(offsets, tones), power, model.power[:rank])
     )
-    spread = (bounded[0] - bounded[1])[..., :rank] @ abs_squared(basis)
-    spread = spread * torch.from_numpy(np.exp(2 * offsets[..., GAIN, None]))
-    return torch.from_numpy(cells[0]) + moved, torch.from_numpy(cells[1]) + spread
+    gain, variance = (part[..., :rank].reshape(-1, rank) for part in (gain, variance))
+    # The kernel bounds a variance by the error of an unrelated forecast.
+    variance = arrays.minimum(variance, most + gain.real**2 + gain.imag**2)
+    spread = variance @ (basis.real**2 + basis.imag**2)
+    return (gain @ basis).reshape(shape) * factor, spread.reshape(shape) * power

@@ -1,5 +1,6 @@
 """The latest symbols that had pilots, and when to learn from them."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torchchan.trackers.imm.state import Cells, Trace
 # These count symbols that have pilots. A fit reads the latest ``WINDOW``; the rest is a run-up for
 # the smoother.
 WINDOW, KEPT = 256, 320
+_RECENT = 16
 REFIT_PERIOD, _CALM_PERIOD = 64, 128
 # A replay goes back no further than this many symbols.
 REPLAY_SPAN = 1024
@@ -47,27 +49,22 @@ class History(NamedTuple):
 
     def rows(self, index: np.ndarray | slice) -> "History":
         """Some of the symbols."""
-        return History(*(field[index] for field in self))
+        return History._make([field[index] for field in self])
 
     def then(self, trace: Trace, time: int) -> "History":
         """With the symbols of a pass that began at ``time``, in place of any from then on."""
-        taken = np.flatnonzero(trace.has_pilots)[-KEPT:]
-        if not len(taken):
+        return self.joined(_taken(trace, time))
+
+    def joined(self, later: "History") -> "History":
+        """With the ``later`` symbols, in place of any from their first one on."""
+        if not len(later.time):
             return self
-        end = int(np.searchsorted(self.time, time))
-        old = self.rows(slice(max(end + len(taken) - KEPT, 0), end))
-        fields = (
-            trace.value,
-            trace.weight,
-            trace.unfitted,
-            trace.burst,
-            trace.doubtful,
-            trace.offsets,
+        end = int(self.time.searchsorted(later.time[0]))
+        first = max(end + len(later.time) - KEPT, 0)
+        parts = zip(self, later, strict=True)
+        return History._make(
+            [np.concatenate((own[first:end], new[-KEPT:]), dtype=own.dtype) for own, new in parts]
         )
-        new = (*(field[taken] for field in fields), time + taken)
-        with np.errstate(over="ignore"):
-            parts = zip(old, new, strict=True)
-            return History(*(np.concatenate(part, dtype=part[0].dtype) for part in parts))
 
     def cells(self, begin: int, end: int) -> tuple[Cells, np.ndarray]:
         """All symbols from time ``begin`` to ``end`` for another pass, and which are doubtful."""
@@ -97,6 +94,85 @@ class History(NamedTuple):
         return float(gaps[gaps <= 4 * median(gaps)].mean()) if len(gaps) else 1.0
 
 
+def _taken(trace: Trace, time: int) -> History:
+    """The symbols that a pass from ``time`` on took in."""
+    (taken,) = trace.has_pilots.nonzero()
+    cells = trace.value, trace.weight, trace.unfitted, trace.burst, trace.doubtful, trace.offsets
+    if len(taken) == len(trace.has_pilots):
+        return History(*cells, time + taken)
+    return History._make([*(field[taken] for field in cells), time + taken])
+
+
+class Record(NamedTuple):
+    """A history in two parts, so that a call of a few symbols need not copy all of it.
+
+    Attributes:
+        earlier: Most of the symbols.
+        recent: Room for those after them, each as the bytes of its fields; ``[16, bytes]``.
+        added: How many of those there are.
+    """
+
+    earlier: History
+    recent: np.ndarray
+    added: int
+
+    @classmethod
+    def of(cls, history: History) -> "Record":
+        """With no recent symbols."""
+        return cls(history, np.zeros((_RECENT, _row_type(history).itemsize), np.uint8), 0)
+
+    @property
+    def symbols(self) -> int:
+        """The number that it holds."""
+        return min(len(self.earlier.time) + self.added, KEPT)
+
+    def whole(self) -> History:
+        """Both parts as one."""
+        if not self.added:
+            return self.earlier
+        rows = self._rows(self.recent)[: self.added]
+        return self.earlier.joined(History._make([rows[name] for name in History._fields]))
+
+    def then(self, trace: Trace, time: int) -> "Record":
+        """With the symbols of the next pass, which began at ``time``."""
+        later = _taken(trace, time)
+        added = self.added + len(later.time)
+        if added == self.added:
+            return self
+        if added > _RECENT:
+            return Record.of(self.whole().joined(later))
+        recent = self.recent.copy()
+        rows = self._rows(recent)[self.added : added]
+        for name, field in zip(History._fields, later, strict=True):
+            rows[name] = field
+        return Record(self.earlier, recent, added)
+
+    def check(self, antennas: int, tones: int, time: int) -> None:
+        """Raise ``ValueError`` unless it has these sizes and ends before ``time``."""
+        rows, blank = len(self.earlier.time), History.empty(antennas, tones, np.dtype(complex))
+        if (
+            [field.shape for field in self.earlier] != [(rows, *own.shape[1:]) for own in blank]
+            or (self.recent.shape, self.recent.dtype) != (Record.of(self.earlier).recent.shape, "B")
+            or self.added not in range(_RECENT + 1)
+            or (self.earlier.time >= time).any()
+            or (self._rows(self.recent)["time"][: self.added] >= time).any()
+        ):
+            raise ValueError("the history does not fit the stream")
+
+    def _rows(self, recent: np.ndarray) -> np.ndarray:
+        return recent.view(_row_type(self.earlier))[:, 0]
+
+
+def _row_type(history: History) -> np.dtype:
+    return _fields_of_a_row(*history.value.shape[1:], history.value.dtype)
+
+
+@lru_cache(16)
+def _fields_of_a_row(antennas: int, tones: int, dtype: np.dtype) -> np.dtype:
+    fields = History.empty(antennas, tones, dtype)._asdict().items()
+    return np.dtype([(name, field.dtype, field.shape[1:]) for name, field in fields], align=True)
+
+
 class Schedule(NamedTuple):
     """Refits come at doubling intervals, from the start and from each change of the channel.
 
@@ -116,7 +192,7 @@ class Schedule(NamedTuple):
 
     def after(self, taken: int) -> "Schedule":
         """After so many pilot symbols."""
-        return self._replace(due=self.due - taken)
+        return Schedule(self.due - taken, *self[1:])
 
     def changed(self, time: int) -> "Schedule":
         """After the symbol at ``time`` showed the fit to be out of date."""

@@ -2,13 +2,34 @@
 
 import math
 from functools import lru_cache
+from types import ModuleType
+from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 # The work grows with the cube of the rank, so wider carriers are tracked as overlapping bands.
 WIDEST_BAND = 1024
 _OVERLAP = 32
+
+# NumPy's operations take a fraction of the time, so tensors serve only where gradients are wanted.
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+def library(values: np.ndarray | Tensor) -> ModuleType:
+    """NumPy or PyTorch, whichever ``values`` belong to."""
+    return np if type(values) is np.ndarray else torch
+
+
+def as_array(values: np.ndarray | Tensor) -> np.ndarray:
+    """It shares the memory of ``values`` where it can."""
+    if isinstance(values, np.ndarray):
+        return values
+    try:
+        return values.numpy()
+    except (RuntimeError, TypeError):
+        return values.numpy(force=True)
 
 
 class Layout:
@@ -50,6 +71,7 @@ class Layout:
         middles = (tones[:, 0] + tones[:, -1] + 1) // 2
         self.middles = middles - (indices.min() + indices.max() + 1) // 2
         self.tones = np.tile(tones - middles[:, None], (self.batch, 1))
+        self.off_centre = bool(self.middles.any())
         self.in_order = self.order == sorted(self.order)
 
     @staticmethod
@@ -57,39 +79,41 @@ class Layout:
         """A stream's calls all have the same one, so the latest few are kept."""
         return _kept(tuple(grid), tuple(shared), None if tones is None else tones.tobytes())
 
-    def split(self, cells: Tensor) -> Tensor:
+    def split(self, cells: Array) -> Array:
         """From ``[*leading, symbols, subcarriers, ...]`` to the tracker's axes, then ``...``."""
-        symbols, _, *rest = cells.shape[len(self.order) :]
+        axes = len(self.order)
         if not self.in_order:
-            cells = cells.movedim(self.order, list(range(len(self.order))))
-        cells = cells.reshape(self.batch, self.antennas, symbols, self.subcarriers, *rest)
+            cells = library(cells).moveaxis(cells, self.order, list(range(axes)))
+        cells = cells.reshape(self.batch, self.antennas, *cells.shape[axes:])
         if not self.as_given:
-            cells = cells[:, :, :, self.columns].movedim(3, 1).flatten(0, 1)
-        return cells.transpose(1, 2)
+            cells = library(cells).moveaxis(cells[:, :, :, self.columns], 3, 1)
+            cells = cells.reshape(self.batch * self.bands, *cells.shape[2:])
+        return cells.swapaxes(1, 2)
 
-    def join(self, cells: Tensor) -> Tensor:
+    def join(self, cells: Array) -> Array:
         """The reverse of ``split``, for cells with no further axes."""
         if not self.as_given:
-            cells = cells.unflatten(0, (self.batch, self.bands)).permute(0, 2, 3, 1, 4).flatten(3)
+            _, symbols, antennas, width = cells.shape
+            cells = cells.reshape(self.batch, self.bands, symbols, antennas, width)
+            cells = library(cells).moveaxis(cells, 1, 3)
+            cells = cells.reshape(self.batch, symbols, antennas, self.bands * width)
             cells = cells[..., self.sources]
         return self._restore(cells)
 
-    def per_symbol(self, values: Tensor) -> Tensor:
-        """From ``[items, symbols, antennas or 1, ...]`` to ``[*leading, symbols, ...]``."""
+    def per_symbol(self, values: Array) -> Array:
+        """From ``[items, symbols, ...]`` to ``[*leading, symbols, ...]``."""
         if self.bands > 1:
-            values = values.unflatten(0, (self.batch, self.bands)).mean(1)
-        if self.antennas != 1:
-            values = values.expand(*values.shape[:2], self.antennas, *values.shape[3:])
-        return self._restore(values)
+            values = values.reshape(self.batch, self.bands, *values.shape[1:]).mean(1)
+        values = values[:, :, None]
+        return self._restore(values if self.antennas == 1 else values[:, :, [0] * self.antennas])
 
-    def _restore(self, values: Tensor) -> Tensor:
+    def _restore(self, values: Array) -> Array:
         """From ``[batch, symbols, antennas, ...]`` to ``[*leading, symbols, ...]``."""
-        _, symbols, _, *rest = values.shape
-        values = values if self.antennas == 1 else values.transpose(1, 2)
-        values = values.reshape(*self.sorted, symbols, *rest)
+        shape = (*self.sorted, values.shape[1], *values.shape[3:])
+        values = (values if self.antennas == 1 else values.swapaxes(1, 2)).reshape(shape)
         if not self.in_order:
-            values = values.movedim(list(range(len(self.order))), self.order)
-        return values.contiguous()
+            values = library(values).moveaxis(values, list(range(len(self.order))), self.order)
+        return values
 
 
 @lru_cache(8)

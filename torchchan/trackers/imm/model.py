@@ -1,15 +1,15 @@
 """From fitted statistics to a filter's model, and carrying a belief from one model to the next."""
 
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torchchan.models.bank import LADDER_SIZES, LEVELS_DB, ORDER, bank, mode_prior
 from torchchan.statistics.eigenmodes import Expansion
 from torchchan.statistics.given import Given
 from torchchan.statistics.response import response_doubt
+from torchchan.trackers.imm.layout import Array
 from torchchan.trackers.imm.state import (
     LANES,
     PHASE_COLUMNS,
@@ -21,8 +21,6 @@ from torchchan.trackers.imm.state import (
     Oscillator,
     Settings,
 )
-
-Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 def build(

@@ -13,7 +13,7 @@ from torchchan.models.bank import JAKES_MODES, bank
 from torchchan.statistics.given import Given
 from torchchan.trackers.imm.fitting import Refit
 from torchchan.trackers.imm.history import REPLAY_SPAN, WINDOW, History
-from torchchan.trackers.imm.kernels.driver import filter_pass
+from torchchan.trackers.imm.kernels.runner import PassRunner
 from torchchan.trackers.imm.model import initial_filter
 from torchchan.trackers.imm.state import GAIN, FilterState, Model, Settings, Trace
 
@@ -81,7 +81,7 @@ def best_replay(
     def replay(model: Model, walking: np.ndarray, mode: int) -> Replay:
         state = initial_filter(model._replace(joint_mode=mode), found.levels[0], settings, given)
         state = state_before(history, row, begin, state, found.rates, walking)
-        trace = filter_pass(state, cells, settings)[0]
+        trace = PassRunner(state, settings).run(cells)[0]
         return Replay(state, trace._replace(doubtful=doubtful), begin)
 
     walking, replays = old.oscillator.walking, []

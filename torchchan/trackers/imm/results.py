@@ -1,50 +1,24 @@
-"""Takes a call's cells through the streams, block by block, and collects the results."""
+"""Collects the passes' results, and puts them on the user's grid."""
 
 import math
 from functools import cache
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchchan.filters import Mixture
-from torchchan.models.bank import bank
-from torchchan.trackers.imm.cores import in_processes, one_thread
-from torchchan.trackers.imm.gradients import Shadow, with_gains
-from torchchan.trackers.imm.layout import Layout
-from torchchan.trackers.imm.smoothing import Smoothed, smooth
-from torchchan.trackers.imm.state import PHASE, TIMING, Cells
-from torchchan.trackers.imm.stream import Pass, Stream
+from torchchan.models.bank import LADDER_SIZES, bank
+from torchchan.trackers.imm.gradients import on_cells
+from torchchan.trackers.imm.layout import Layout, library
+from torchchan.trackers.imm.smoothing import Smoothed
+from torchchan.trackers.imm.state import PHASE, TIMING, Model
+from torchchan.trackers.imm.stream import Pass
 from torchchan.trackers.interface import Estimate, State
-
-# Symbols handled at a time, which keeps the working memory flat. Smoothing looks one block ahead.
-BLOCK = 128
-# To send a running stream to another process costs as much as to track this many symbols.
-_FEWEST_SYMBOLS = 64
-# Each process takes this many shares of the batch. With more, it waits for each to be sent.
-_SHARES = 2
-
-
-class Inputs(NamedTuple):
-    """The fields of ``Cells`` on the CPU, with a first axis of items, in the caller's precision."""
-
-    value: Tensor
-    weight: Tensor
-    data: Tensor | None
-    log_prior: Tensor | None
-
-    def cells(self, item: int, begin: int) -> Cells:
-        """One item's block."""
-        kinds = zip(self, (complex, float, complex, float), strict=True)
-        parts = ((part.numpy(force=True), kind) for part, kind in kinds if part is not None)
-        block = item, slice(begin, begin + BLOCK)
-        return Cells(*(np.ascontiguousarray(part[block], kind) for part, kind in parts))
 
 
 class Results(NamedTuple):
-    """Each field starts with the axes ``[items, symbols]``.
+    """All arrays or all tensors, each with the axes ``[items, symbols]`` first.
 
     Attributes:
         channel: ``[antennas, tones]``, as are the next four.
@@ -57,165 +31,111 @@ class Results(NamedTuple):
             offset jumped; ``[3]``.
     """
 
-    channel: Tensor
-    variance: Tensor
-    prediction: Tensor
-    prediction_variance: Tensor
-    cell_noise: Tensor
-    probability: Tensor
-    oscillator: Tensor
+    channel: Any
+    variance: Any
+    prediction: Any
+    prediction_variance: Any
+    cell_noise: Any
+    probability: Any
+    oscillator: Any
+
+    @classmethod
+    def blank(cls, like: np.ndarray) -> "Results":
+        """Arrays for cells of that shape and precision."""
+        shape, whole, real = like.shape, like.dtype, like.real.dtype
+        cells = [np.empty(shape, kind) for kind in (whole, real, whole, real, real)]
+        sizes = sum(LADDER_SIZES), 3
+        return cls._make(cells + [np.empty((*shape[:2], size), real) for size in sizes])
+
+    def tensors(self) -> "Results":
+        """In the same memory."""
+        return Results._make(map(torch.as_tensor, self))
+
+    def write(self, item: int, done: Pass, begin: int, written: int, tones: np.ndarray) -> int:
+        """Put in a pass that starts at symbol ``begin``, and return where it ends."""
+        model, trace, gains = done.model, done.trace, done.gains
+        end = begin + len(trace.has_pilots)
+        fields: list[Any] = [*trace[:5], np.exp(trace.log_probability)]
+        if gains is not None:
+            after = trace.offsets, (trace.gain, trace.gain_variance), gains[2:4]
+            before = (trace.predicted_gain, trace.predicted_gain_variance), gains[:2]
+            fields[:2] = _with_gains(trace[:2], model, tones, *after)
+            fields[2:4] = _with_gains(trace[2:4], model, tones, trace.predicted_offsets, *before)
+            fields[5] = gains.log_probability.exp()
+        oscillator = np.empty((end - begin, 3))
+        oscillator[:, 0], oscillator[:, 1] = done.rates[PHASE] / (2 * math.pi), done.rates[TIMING]
+        oscillator[:, 2] = trace.jumped
+        fields.append(oscillator)
+        if isinstance(self.channel, Tensor):
+            fields = list(map(torch.as_tensor, fields))
+        if end == written:
+            # After a refit, the replay has a better estimate of the symbol that prompted it.
+            for place in (0, 1, 4, 5):
+                self[place][item, end - 1] = fields[place][-1]
+        else:
+            span = item, slice(begin, end)
+            for target, field in zip(self, fields, strict=True):
+                target[span] = field
+        return end
+
+    def write_smoothed(self, item: int, span: slice, smoothed: Smoothed) -> None:
+        """Put in the first symbols of ``smoothed``, as that ``span`` of the item's."""
+        *cells, probability, stale = (field[: span.stop - span.start] for field in smoothed)
+        for target, field in zip(self[:2], cells, strict=True):
+            target[item, span] = library(field).where(stale, target[item, span], field)
+        self.probability[item, span] = probability
+
+
+def _with_gains(
+    cells: tuple[np.ndarray, np.ndarray],
+    model: Model,
+    tones: np.ndarray,
+    offsets: np.ndarray,
+    traced: tuple[np.ndarray, np.ndarray],
+    gains: tuple[Tensor, Tensor],
+) -> list[Tensor]:
+    """A traced channel and its variance, with other ``gains`` in place of the ``traced`` ones."""
+    old, new = on_cells(model, offsets, tones, *traced), on_cells(model, offsets, tones, *gains)
+    return [torch.from_numpy(a - b) + c for a, b, c in zip(cells, old, new, strict=True)]
 
 
 def estimate(results: Results, layout: Layout, state: State, device: torch.device) -> Estimate:
     """The results on the user's grid and ``device``."""
-    if device.type != "cpu":
-        results = Results(*(field.to(device) for field in results))
-    log_dopplers, order = _mode_order(results.probability.dtype, device)
-    probability = layout.per_symbol(results.probability.index_select(2, order).unsqueeze(2))
-    channel, variance, prediction, prediction_variance, noise = map(layout.join, results[:5])
-    oscillator = results.oscillator.unsqueeze(2)
-    if layout.middles.any():
+    arrays, oscillator = library(results.channel), results.oscillator
+    log_dopplers, order = _mode_order(arrays, results.probability.dtype)
+    probability = layout.per_symbol(results.probability[..., order])
+    if layout.off_centre:
         # A drift turns each band's middle, in proportion to its distance from the carrier.
-        middles = oscillator.new_tensor(layout.middles).repeat(layout.batch)[:, None, None]
+        middles = arrays.asarray(np.tile(layout.middles, layout.batch)[:, None])
         oscillator[..., 0] += oscillator[..., 1] * middles
-    carrier, clock, jumped = layout.per_symbol(oscillator).unbind(-1)
-    return Estimate(
-        channel,
-        variance,
-        state,
-        prediction,
-        prediction_variance,
-        mode_probability=probability,
-        doppler=(probability @ log_dopplers).exp(),
-        noise_variance=noise.mean(-1),
-        cell_noise=noise,
-        carrier_offset=carrier.contiguous(),
-        clock_offset=clock.contiguous(),
-        jumped=jumped > 0,
+    oscillator, cells = layout.per_symbol(oscillator), [layout.join(part) for part in results[:5]]
+    fields = (
+        *cells,
+        probability,
+        arrays.exp((probability * log_dopplers).sum(-1)),
+        cells[4].sum(-1) / layout.subcarriers,
+        oscillator[..., 0],
+        oscillator[..., 1],
+        oscillator[..., 2] > 0,
     )
+    if arrays is np:
+        tensors = [torch.from_numpy(np.ascontiguousarray(field)) for field in fields]
+    else:
+        tensors = [field.contiguous() for field in fields]
+    if device.type != "cpu":
+        tensors = [tensor.to(device) for tensor in tensors]
+    return Estimate(state=state, **dict(zip(_FIELDS, tensors, strict=True)))
+
+
+_FIELDS = (
+    *Results._fields[:5],
+    *("mode_probability", "doppler", "noise_variance", "carrier_offset", "clock_offset", "jumped"),
+)
 
 
 @cache
 @torch.inference_mode(False)
-def _mode_order(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+def _mode_order(arrays: Any, dtype: Any) -> tuple[Any, np.ndarray]:
     """The logarithms of the modes' Dopplers, rising, and which modes those are."""
     dopplers, order = bank().doppler.sort()
-    return dopplers.log().to(dtype).to(device), order.to(device)
-
-
-def shadow(streams: list[Stream], inputs: Inputs, beliefs: list[Mixture]) -> None:
-    """Make the streams follow their passes in PyTorch too, from stored ``beliefs`` if any."""
-    for item, stream in enumerate(streams):
-        cells = inputs.value[item].to(torch.complex128), inputs.weight[item].double()
-        belief = beliefs[item] if beliefs else Shadow.constant(stream.state.belief)
-        stream.shadow = Shadow(belief, *cells, stream.time)
-
-
-def track(streams: list[Stream], inputs: Inputs, smoothing: bool, processes: int = 1) -> Results:
-    """Take the ``streams`` through a call. Several ``processes`` put new ones into the list."""
-    items, symbols = inputs.value.shape[:2]
-    worthwhile = items > 1 and symbols >= (_FEWEST_SYMBOLS if streams[0].time else 1)
-    if processes == 1 or not worthwhile or streams[0].shadow is not None:
-        return _track(streams, inputs, smoothing)
-    arrays = [None if part is None else part.numpy(force=True) for part in inputs]
-    edges = np.linspace(0, items, min(items, _SHARES * processes) + 1).astype(int).tolist()
-    shares, results = [slice(*pair) for pair in pairwise(edges)], _blank(inputs)
-    calls = (
-        (streams[share], [None if part is None else part[share] for part in arrays], smoothing)
-        for share in shares
-    )
-    for share, done in zip(shares, in_processes(_track_share, calls, processes), strict=True):
-        streams[share], fields = done
-        for target, field in zip(results, fields, strict=True):
-            target.numpy()[share] = field
-    return results
-
-
-def _track_share(
-    streams: list[Stream], arrays: list[Any], smoothing: bool
-) -> tuple[list[Stream], list[np.ndarray]]:
-    """In another process. It takes arrays, since a tensor's slice is sent with all its storage."""
-    inputs = Inputs._make(None if part is None else torch.from_numpy(part) for part in arrays)
-    return streams, [field.numpy() for field in _track(streams, inputs, smoothing)]
-
-
-def _blank(inputs: Inputs) -> Results:
-    like, real = inputs.value, inputs.weight
-    cells = (part.new_empty(like.shape) for part in (like, real, like, real, real))
-    sizes = len(bank().doppler), 3
-    return Results(*cells, *(real.new_empty(*like.shape[:2], size) for size in sizes))
-
-
-@one_thread()
-@np.errstate(over="ignore")
-def _track(streams: list[Stream], inputs: Inputs, smoothing: bool) -> Results:
-    """Estimate the statistics and filter, block by block, and smooth if asked."""
-    like, results = inputs.value, _blank(inputs)
-    items, symbols = like.shape[:2]
-    starts: list[list[Stream]] = []
-    causal: list[Pass | None] = [None] * items
-    for begin in range(0, symbols if like.numel() else 0, BLOCK):
-        starts.append([stream.fork() for stream in streams if smoothing])
-        for item, stream in enumerate(streams):
-            origin, written = stream.time - begin, begin
-            for done in stream.run(inputs.cells(item, begin)):
-                causal[item] = done if smoothing else None
-                written = _write(
-                    results, item, done, done.time - origin, written, stream.settings.tones
-                )
-        last = begin + BLOCK >= symbols
-        if smoothing and (len(starts) == 2 or last):
-            first = begin - BLOCK * (len(starts) - 1)
-            span = slice(first, symbols if last else begin)
-            _write_smoothed(results, span, smooth(streams, starts.pop(0), causal))
-    return results
-
-
-def _write(
-    results: Results, item: int, done: Pass, begin: int, written: int, tones: np.ndarray
-) -> int:
-    """Put in a pass that starts at symbol ``begin``, and return where it ends."""
-    model, trace, gains = done.model, done.trace, done.gains
-    end = begin + len(trace.has_pilots)
-    fields: list[np.ndarray | Tensor] = [*trace[:5], np.exp(trace.log_probability)]
-    if gains is not None:
-        traced = (
-            trace.gain,
-            trace.gain_variance,
-            trace.predicted_gain,
-            trace.predicted_gain_variance,
-        )
-        fields[:2] = with_gains(model, trace.offsets, tones, trace[:2], traced[:2], gains[2:4])
-        fields[2:4] = with_gains(
-            model, trace.predicted_offsets, tones, trace[2:4], traced[2:], gains[:2]
-        )
-        fields[5] = gains.log_probability.exp()
-    if end == written:
-        # After a refit, the replay has a better estimate of the symbol that prompted it.
-        for place in (0, 1, 4, 5):
-            _put(results[place], (item, end - 1), fields[place][-1])
-        return end
-    oscillator = np.empty((end - begin, 3))
-    oscillator[:, :2] = done.rates[PHASE] / (2 * math.pi), done.rates[TIMING]
-    oscillator[:, 2] = trace.jumped
-    for target, field in zip(results, (*fields, oscillator), strict=True):
-        _put(target, (item, slice(begin, end)), field)
-    return end
-
-
-def _put(target: Tensor, index: tuple[int, int | slice], values: np.ndarray | Tensor) -> None:
-    """NumPy converts the precision several times faster, where no gradient is at stake."""
-    if isinstance(values, Tensor) or target.requires_grad:
-        target[index] = torch.as_tensor(values)
-    else:
-        target.numpy()[index] = values
-
-
-def _write_smoothed(results: Results, span: slice, items: list[Smoothed | None]) -> None:
-    length = span.stop - span.start
-    for item, smoothed in enumerate(items):
-        if smoothed is not None:
-            *cells, probability, stale = (field[:length] for field in smoothed)
-            for target, field in zip(results[:2], cells, strict=True):
-                target[item, span] = torch.where(stale, target[item, span], field)
-            results.probability[item, span] = probability
+    return arrays.asarray(dopplers.log().numpy(), dtype=dtype), order.numpy()

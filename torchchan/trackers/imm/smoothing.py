@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +12,11 @@ from torch import Tensor
 from torchchan.filters import Gaussian, Mixture, backends, recursion
 from torchchan.filters.problem import Problem
 from torchchan.models.bank import ORDER, SWITCH_RATE, bank
-from torchchan.trackers.imm.gradients import Gains, with_gains
+from torchchan.trackers.imm.cores import one_thread
+from torchchan.trackers.imm.gradients import on_cells
+from torchchan.trackers.imm.layout import Array, as_array, library
 from torchchan.trackers.imm.phase_smoothing import STRETCHES, smoothed_turn, turned_by
-from torchchan.trackers.imm.state import GAIN, Trace, offset_factor
+from torchchan.trackers.imm.state import GAIN, PHASE, TIMING, Trace, offset_factor
 from torchchan.trackers.imm.stream import Pass, Stream
 
 # Steps of single gains to smooth at a time, which bounds the memory for their models.
@@ -21,7 +24,7 @@ _STEPS = 8192
 
 
 class Smoothed(NamedTuple):
-    """One channel's symbols.
+    """One channel's symbols, as tensors if gradients are wanted and otherwise as arrays.
 
     Attributes:
         channel: ``[symbols, antennas, tones]``.
@@ -31,35 +34,38 @@ class Smoothed(NamedTuple):
             ``[symbols, antennas, 1]``.
     """
 
-    channel: Tensor
-    variance: Tensor
-    probability: Tensor
-    stale: Tensor
+    channel: Any
+    variance: Any
+    probability: Any
+    stale: Any
 
 
+@one_thread()
 def smooth(
     streams: list[Stream], starts: list[Stream], causal: list[Pass | None]
-) -> list[Smoothed | None]:
+) -> list[tuple[int, Smoothed]]:
     """Smooth the symbols that ``streams`` have taken in since they were forked into ``starts``.
 
-    ``causal`` has each stream's last pass. Its latest model serves for all the symbols, and a
-    stream that has none gets None.
+    ``causal`` has each stream's last pass. Its latest model serves for all the symbols.
+
+    Returns:
+        The place and the result of each stream that has a model.
     """
-    results: list[Smoothed | None] = [None] * len(streams)
     items = [item for item, stream in enumerate(streams) if len(stream.state.model.basis)]
     if not items:
-        return results
+        return []
     beliefs, passes = zip(
         *(_again(streams[item], starts[item], causal[item]) for item in items), strict=True
     )
-    gains = [done.gains or Gains.of(done.trace) for done in passes]
-    filtered = torch.stack([own.log_probability for own in gains]).exp()
-    probability = _smooth_probability(
-        filtered, torch.tensor(np.stack([p.model.prior for p in passes]))
-    )
+    fused, prior = passes[0].gains is None, np.stack([done.model.prior for done in passes])
+    # Both have the same fields.
+    gains: list[Any] = [done.gains or done.trace for done in passes]
+    arrays = library(gains[0].gain)
+    filtered = arrays.exp(arrays.stack([own.log_probability for own in gains]))
+    probability = _smooth_probability(filtered, arrays.asarray(prior))
     series = _GainSeries.of(beliefs, passes, gains)
     has_pilots = torch.from_numpy(np.stack([done.trace.has_pilots for done in passes]))
-    stretches = list(_stretches(probability.argmax(-1), has_pilots))
+    stretches = list(_stretches(torch.as_tensor(probability).argmax(-1), has_pilots))
     smoothed = series.gain.clone(), series.variance.clone()
     turned = torch.tensor([bool(done.trace.turned.any()) for done in passes])[:, None]
     for step in (0.0, *STRETCHES) if turned.any() else (0.0,):
@@ -69,27 +75,27 @@ def smooth(
             again = turned[series.item]
             smoothed = series.gain.where(again, smoothed[0]), smoothed[1].clone()
         for stretch in stretches:
-            _smooth_gains(smoothed, series, stretch, passes[0].gains is None)
-    sizes = torch.bincount(series.item).tolist()
-    for item, done, own, *parts in zip(
-        items, passes, probability, *(s.split(sizes) for s in smoothed), strict=True
-    ):
-        results[item] = Smoothed(
-            *_cells(done, streams[item].settings.tones, *parts),
-            own,
-            torch.from_numpy(_stale(done.trace)[..., None]),
+            _smooth_gains(smoothed, series, stretch, fused)
+    gain, variance = (part.numpy() if fused else part for part in smoothed)
+    ends = torch.bincount(series.item).cumsum(0).tolist()
+    results = []
+    for item, done, own, span in zip(items, passes, probability, pairwise([0, *ends]), strict=True):
+        rows, tones = slice(*span), streams[item].settings.tones
+        stale = arrays.asarray(_stale(done.trace)[..., None])
+        results.append(
+            (item, Smoothed(*_cells(done, tones, gain[rows], variance[rows]), own, stale))
         )
     return results
 
 
-def _again(stream: Stream, start: Stream, last: Pass | None) -> tuple[Gaussian, Pass]:
-    """The modes at ``start`` under the latest model, and the pass from there on."""
+def _again(stream: Stream, start: Stream, last: Pass | None) -> tuple[Sequence[Any], Pass]:
+    """The modes' means and covariances at ``start`` under the latest model, and the pass after."""
     same = start.state.model is stream.state.model
     start = start if same else stream.rewound(start.time)
-    belief = start.state.belief
-    modes = start.shadow.belief.modes if start.shadow else Gaussian(*map(torch.tensor, belief[:2]))
+    modes: Sequence[Any] = start.shadow.belief.modes if start.shadow else start.state.belief[:2]
     if same and last is not None and last.time == start.time:
         return modes, last
+    modes = modes if start.shadow else [part.copy() for part in modes]
     return modes, start.filter(stream.history.cells(start.time, stream.time)[0])[0]
 
 
@@ -100,47 +106,43 @@ def _stale(trace: Trace) -> np.ndarray:
     return trace.corrected & trace.corrected[upcoming]
 
 
-def _cells(done: Pass, tones: np.ndarray, gain: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _cells(done: Pass, tones: np.ndarray, gain: Any, variance: Any) -> tuple[Any, Any]:
     """The channel and its variance from smoothed gains ``[antennas × rank, symbols]``."""
-    model, trace = done.model, done.trace
-    symbols, antennas, padded = trace.gain.shape
-    padding = (0, padded - len(model.basis))
-    gain, variance = (
-        torch.nn.functional.pad(part.T.unflatten(1, (antennas, -1)), padding)
-        for part in (gain, variance)
-    )
-    shape, power = trace.channel.shape, np.exp(2 * trace.offsets[..., GAIN, None])
-    cells, none = (
-        (np.zeros(shape, complex), model.residue * power),
-        (0 * trace.gain, 0 * trace.gain_variance),
-    )
-    channel, variance = with_gains(model, trace.offsets, tones, cells, none, (gain, variance))
+    model, trace, constant = done.model, done.trace, library(gain).asarray
+    shape = (*trace.gain.shape[:2], len(model.basis))
+    gains = gain.T.reshape(shape), variance.T.reshape(shape)
+    channel, variance = on_cells(model, trace.offsets, tones, *gains)
     # Offsets that are found symbol by symbol keep the error that they had.
-    doubt = trace.doubt[..., :2].sum(-1, keepdims=True) + trace.doubt[..., 2:] * tones**2 / (
-        tones**2
-    ).mean().clip(1)
-    if not trace.moved.any():
-        return channel, variance + channel.detach().abs().square() * torch.from_numpy(doubt)
+    slope = tones**2 / max(tones @ tones / len(tones), 1)
+    doubt = trace.doubt[..., GAIN, None] + trace.doubt[..., PHASE, None]
+    doubt, power = doubt + trace.doubt[..., TIMING, None] * slope, np.abs(as_array(channel)) ** 2
+    if trace.moved.any():
+        factor, doubt = _between_pilots(done, tones, doubt)
+        channel = channel * constant(factor)
+    residue = model.residue * np.exp(2 * trace.offsets[..., GAIN, None])
+    return channel, variance + constant(residue + power * doubt)
 
-    # An offset may have moved at any time between two symbols with pilots.
-    taken = np.flatnonzero(trace.has_pilots)
-    place = np.searchsorted(taken, np.arange(symbols))
-    before, after = taken[(place - 1).clip(0)], taken[place.clip(max=len(taken) - 1)]
-    between = (before < np.arange(symbols)) & (np.arange(symbols) < after)
-    share = np.where(between, (np.arange(symbols) - before) / np.maximum(after - before, 1), 0)[
-        :, None, None
-    ]
-    move = (
-        trace.offsets[after]
-        - trace.offsets
-        - (after - np.arange(symbols))[:, None, None] * done.rates
-    )
-    step = offset_factor(move * between[:, None, None], tones) - 1
-    doubt = np.where(
-        between[:, None, None], doubt[after] + share * (1 - share) * np.abs(step) ** 2, doubt
-    )
-    variance = variance + channel.detach().abs().square() * torch.from_numpy(doubt.clip(max=2))
-    return channel * torch.from_numpy(1 + share * step), variance
+
+def _between_pilots(
+    done: Pass, tones: np.ndarray, doubt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """An offset may have moved at any time between two symbols with pilots.
+
+    Returns:
+        The factor that this puts on the channel, and the offsets' ``doubt`` with it; both
+        ``[symbols, antennas, tones]``.
+    """
+    offsets, (taken,) = done.trace.offsets, done.trace.has_pilots.nonzero()
+    times = np.arange(taken[0], taken[-1])
+    times = times[~done.trace.has_pilots[times]]
+    place = taken.searchsorted(times)
+    before, after = taken[place - 1], taken[place]
+    share = ((times - before) / (after - before))[:, None, None]
+    move = offsets[after] - offsets[times] - (after - times)[:, None, None] * done.rates
+    step, factor = offset_factor(move, tones) - 1, np.ones(doubt.shape, complex)
+    factor[times] += share * step
+    doubt[times] = doubt[after] + share * (1 - share) * np.abs(step) ** 2
+    return factor, np.minimum(doubt, 2)
 
 
 class _GainSeries(NamedTuple):
@@ -177,27 +179,27 @@ class _GainSeries(NamedTuple):
     mixed: Tensor
 
     @classmethod
-    def of(
-        cls, beliefs: Sequence[Gaussian], passes: Sequence[Pass], gains: Sequence[Gains]
-    ) -> "_GainSeries":
+    def of(cls, beliefs: Sequence[Any], passes: Sequence[Pass], gains: list[Any]) -> "_GainSeries":
         rows = []
-        for item, (belief, (model, _, trace, *_), own) in enumerate(
-            zip(beliefs, passes, gains, strict=True)
-        ):
-            rank, antennas = len(model.basis), len(belief.mean)
-            constants = np.full(rank, item), model.power, model.level, model.shift
-            mixed = np.roll(trace.mixed_from >= 0, 1, 0)
-            mixed[0] = False
+        for item, (belief, done, own) in enumerate(zip(beliefs, passes, gains, strict=True)):
+            model, trace = done.model, done.trace
+            rank, (symbols, antennas) = len(model.basis), trace.inflation.shape
+            gain, mixed = np.arange(antennas * rank) % rank, np.zeros(trace.inflated.shape, bool)
+            mixed[1:] = trace.mixed_from[:-1] >= 0
+            traced = own.gain, own.gain_variance, own.observation, own.observation_variance
             rows.append(
                 (
-                    *(torch.from_numpy(np.tile(part[:rank], antennas)) for part in constants),
-                    *(part[:, :rank].flatten(0, 1) for part in belief),
-                    *(part[..., :rank].flatten(1).T for part in own[2:6]),
-                    torch.from_numpy(trace.inflation.T.repeat(rank, 0)),
-                    *(torch.from_numpy(part[None]) for part in (trace.inflated, mixed)),
+                    np.full(len(gain), item),
+                    *(part[gain] for part in (model.power, model.level, model.shift)),
+                    *(part[:, :rank].reshape(-1, *part.shape[2:]) for part in belief),
+                    *(part[..., :rank].reshape(symbols, -1).T for part in traced),
+                    trace.inflation.T.repeat(rank, 0),
+                    trace.inflated[None],
+                    mixed[None],
                 )
             )
-        return cls(*(torch.cat(field) for field in zip(*rows, strict=True)))
+        fields = (library(field[0]).concatenate(field) for field in zip(*rows, strict=True))
+        return cls._make(map(torch.as_tensor, fields))
 
 
 def _realigned(
@@ -214,15 +216,14 @@ def _realigned(
     return tuple(map(turned_by, passes, turns)), moved
 
 
-def _smooth_probability(filtered: Tensor, prior: Tensor) -> Tensor:
+def _smooth_probability(filtered: Array, prior: Array) -> Array:
     """The backward pass of a hidden Markov chain over ``[items, symbols, modes]``."""
     later = [filtered[:, -1]]
-    for now in filtered.unbind(1)[-2::-1]:
+    for now in list(filtered.swapaxes(0, 1))[-2::-1]:
         ratio = later[-1] / ((1 - SWITCH_RATE) * now + SWITCH_RATE * prior)
-        later.append(
-            now * ((1 - SWITCH_RATE) * ratio + SWITCH_RATE * (prior * ratio).sum(-1, keepdim=True))
-        )
-    return torch.stack(later[::-1], 1)
+        switched = (prior * ratio).sum(-1)[:, None]
+        later.append(now * ((1 - SWITCH_RATE) * ratio + SWITCH_RATE * switched))
+    return library(prior).stack(later[::-1], 1)
 
 
 class _Stretch(NamedTuple):

@@ -7,6 +7,7 @@ On antenna a and tone k, the channel is
 where g, φ and τ are the antenna's oscillator offsets, and k counts from the middle of the band.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,17 @@ WALKS = np.array([0.0, *(1e-8 * 4.0**rung for rung in range(15))])
 PHASE_COLUMNS = 2
 # Most radios' phase walks by between 0.4° and 6° from one symbol to the next.
 _USUAL_PHASE = (WALKS > 3e-5) & (WALKS < 2e-2)
+
+
+@cache
+def _walk_prior(align: bool) -> np.ndarray:
+    """Over ``WALKS``, for each scope and offset; ``[2, 3, walks]``."""
+    walk = np.where(WALKS > 0, 0.1 / (len(WALKS) - 1), 0.9)
+    if align:
+        walk = 0.5 * walk + 0.5 * (WALKS > 1e-4) / (WALKS > 1e-4).sum()
+    walks = np.tile(walk, (2, 3, 1))
+    walks[0, PHASE] = 0.5 * walk + 0.5 * _USUAL_PHASE / _USUAL_PHASE.sum()
+    return walks
 
 
 class Mechanisms(NamedTuple):
@@ -150,15 +162,10 @@ class Oscillator(NamedTuple):
     @classmethod
     def start(cls, antennas: int, align: bool, walks: bool) -> "Oscillator":
         """No offsets yet. If any ``walks``, the phase may; with ``align``, all may, and far."""
-        walk = np.where(WALKS > 0, 0.1 / (len(WALKS) - 1), 0.9)
-        if align:
-            walk = 0.5 * walk + 0.5 * (WALKS > 1e-4) / (WALKS > 1e-4).sum()
-        walks_now = np.tile(walk, (2, 3, 1))
-        walks_now[0, PHASE] = 0.5 * walk + 0.5 * _USUAL_PHASE / _USUAL_PHASE.sum()
         return cls(
             np.zeros((antennas, 3)),
             np.zeros(3),
-            walks_now,
+            _walk_prior(align).copy(),
             np.zeros((2, 3)),
             np.zeros(1),
             np.array([-1.0, 0.0, 0.0]),
@@ -322,27 +329,19 @@ class Trace(NamedTuple):
 
     @classmethod
     def blank(cls, symbols: int, antennas: int, model: Model) -> "Trace":
-        """Room for a pass."""
+        """Room for a pass, which sets all of it."""
         cells = (symbols, antennas, len(model.residue))
         gains, modes = (symbols, antennas, len(model.power)), (symbols, len(model.prior))
-        return cls._make(
-            [
-                *(np.empty(cells, kind) for kind in (complex, float, complex, float, float)),
-                *(np.empty(cells, kind) for kind in (complex, float, float, complex)),
-                *(np.zeros(cells, bool) for _ in range(2)),
-                *(np.zeros(gains, kind) for kind in (complex, float, complex, float)),
-                np.full(gains, np.nan, complex),
-                np.ones(gains),
-                *(np.empty((symbols, antennas, 3)) for _ in range(3)),
-                *np.zeros((2, symbols, antennas)),
-                np.zeros((symbols, antennas), bool),
-                np.empty(modes),
-                np.zeros(modes, bool),
-                np.full(modes, -1),
-                *(np.zeros(symbols, bool) for _ in range(6)),
-                *np.zeros((2, symbols)),
-            ]
-        )
+        parts: list[tuple[tuple[int, ...], tuple[type, ...]]] = [
+            (cells, (complex, float, complex, float, float)),
+            (cells, (complex, float, float, complex, bool, bool)),
+            (gains, (complex, float) * 3),
+            ((symbols, antennas, 3), (float,) * 3),
+            ((symbols, antennas), (float, float, bool)),
+            (modes, (float, bool, np.int64)),
+            ((symbols,), (bool,) * 6 + (float,) * 2),
+        ]
+        return cls._make([np.empty(shape, kind) for shape, kinds in parts for kind in kinds])
 
     def during(self, begin: int, end: int | None) -> "Trace":
         """Some of the symbols."""
@@ -351,6 +350,6 @@ class Trace(NamedTuple):
 
 def offset_factor(offsets: np.ndarray, tones: np.ndarray) -> np.ndarray:
     """What ``offsets`` ``[..., 3]`` multiply the centred ``tones`` by, ``[..., tones]``."""
-    gain, phase, timing = np.moveaxis(offsets, -1, 0)[..., None]
+    gain, phase, timing = (offsets[..., offset, None] for offset in (GAIN, PHASE, TIMING))
     common = np.exp(gain + 1j * phase)
     return common * (np.exp(-2j * np.pi * timing * tones) if timing.any() else np.ones(len(tones)))

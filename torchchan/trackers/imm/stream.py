@@ -9,10 +9,18 @@ import numpy as np
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.given import Given
 from torchchan.statistics.statistics import Known
+from torchchan.trackers.imm.cores import one_thread
 from torchchan.trackers.imm.fitting import Refit, fit
 from torchchan.trackers.imm.gradients import Gains, Shadow
-from torchchan.trackers.imm.history import REFIT_PERIOD, REPLAY_SPAN, WINDOW, History, Schedule
-from torchchan.trackers.imm.kernels.driver import filter_pass
+from torchchan.trackers.imm.history import (
+    REFIT_PERIOD,
+    REPLAY_SPAN,
+    WINDOW,
+    History,
+    Record,
+    Schedule,
+)
+from torchchan.trackers.imm.kernels.runner import PassRunner
 from torchchan.trackers.imm.model import Rebase, carried, initial_filter, no_model
 from torchchan.trackers.imm.offsets import Aim, wild
 from torchchan.trackers.imm.replay import best_replay, state_before, steadied
@@ -33,6 +41,8 @@ _YOUNG = 16
 _FIRST = 4
 # A question that a replay has settled rests for so many refits.
 _REST = 3
+# The work space of a pass over at most so many cells is kept for the next one.
+_SHORT_PASS = 4096
 
 
 class Pass(NamedTuple):
@@ -59,7 +69,7 @@ class Stream:
 
     Attributes:
         state: The filter's.
-        history: What the next fit learns from.
+        record: What the next fit learns from.
         known: What the last fit found.
         aim: Where it expected the paths.
         schedule: When the next fit is.
@@ -67,10 +77,11 @@ class Stream:
         settings: The call's.
         given: What the user knows.
         shadow: The bank's belief in PyTorch, if gradients are wanted.
+        runner: That of the last pass, if it may serve again.
     """
 
     state: FilterState
-    history: History
+    record: Record
     known: Known
     aim: Aim
     schedule: Schedule
@@ -78,6 +89,7 @@ class Stream:
     settings: Settings
     given: Given
     shadow: Shadow | None = None
+    runner: PassRunner | None = None
 
     @classmethod
     def start(cls, antennas: int, dtype: np.dtype, settings: Settings, given: Given) -> "Stream":
@@ -86,34 +98,39 @@ class Stream:
         model = no_model(tones, given.doppler)
         state = initial_filter(model, np.ones(antennas), settings, given)
         nothing = Known(NO_PATHS, 0.0)
-        history = History.empty(antennas, tones, dtype)
-        return cls(state, history, nothing, Aim(), Schedule(), 0, settings, given)
+        record = Record.of(History.empty(antennas, tones, dtype))
+        return cls(state, record, nothing, Aim(), Schedule(), 0, settings, given)
+
+    @property
+    def history(self) -> History:
+        """The whole ``record``."""
+        return self.record.whole()
+
+    @history.setter
+    def history(self, history: History) -> None:
+        self.record = Record.of(history)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A runner stays in its own process."""
+        return {**vars(self), "runner": None}
 
     def fork(self) -> "Stream":
         """A stream that goes its own way from here."""
         return replace(self, state=self.state.copy(), shadow=self.shadow and replace(self.shadow))
 
     def run(self, cells: Cells) -> Iterator[Pass]:
-        """Take in ``cells``. A replay's pass goes back, and only its last estimate is new."""
-        begin = 0
-        pilots = np.asarray((cells.weight > 0).any((1, 2)))
-        useful = pilots | cells.data.any((1, 2)) if len(cells.data) else pilots
-        while begin < len(pilots):
-            if not len(self.state.model.basis):
-                end = begin + int(np.append(pilots[begin:], True).argmax())
-                if end == begin:
-                    self._first_fit(cells.during(begin, begin + 1))
-                    continue
-                part = Cells(cells.value[begin:end], cells.weight[begin:end])
-            else:
-                ahead = np.flatnonzero(useful[begin:])[: self.schedule.due]
-                end = begin + int(ahead[-1]) + 1 if len(ahead) == self.schedule.due else len(pilots)
-                part = cells.during(begin, end)
-            done, outdated = self.filter(part, self.schedule.due)
+        """Take in ``cells``. A replay's pass goes back, and only its last estimate is new.
+
+        Each pass may overwrite the trace of the one before.
+        """
+        end = self.time + len(cells.value)
+        while self.time < end:
+            if self.time > end - len(cells.value):
+                cells = cells.during(self.time - end, len(cells.value))
+            done, outdated = self.filter(self._next_pass(cells), self.schedule.due)
             yield done
-            begin += len(done.trace.has_pilots)
-            self.history = self.history.then(done.trace, done.time)
-            self.schedule = self.schedule.after(int(done.trace.has_pilots.sum()))
+            self.record = self.record.then(done.trace, done.time)
+            self.schedule = self.schedule.after(int(np.count_nonzero(done.trace.has_pilots)))
             # One change is learned before the next one counts.
             ready = not self.schedule.onset or self.schedule.age > 2 * REFIT_PERIOD
             louder = ready and self.settings.on.persistence and done.trace.louder[-1]
@@ -122,8 +139,21 @@ class Stream:
                 self.schedule = self.schedule.changed(onset)
             elif ready and outdated:
                 self.schedule = self.schedule.changed(self.time - 1)
-            elif self.schedule.due == 0:
-                yield from self._refit()
+            elif self.schedule.due == 0 and (replayed := self._refit()):
+                yield replayed
+
+    def _next_pass(self, cells: Cells) -> Cells:
+        """Those of ``cells`` up to the next fit. The first symbol with pilots is fitted here."""
+        if not len(self.state.model.basis):
+            silent = int(np.append(cells.weight.any((1, 2)), True).argmax())
+            if silent:
+                return Cells(cells.value[:silent], cells.weight[:silent])
+            self._first_fit(cells.during(0, 1))
+        if len(cells.value) <= (due := self.schedule.due):
+            return cells
+        useful = np.asarray(cells.weight.any((1, 2)))
+        (ahead,) = (useful | cells.data.any((1, 2)) if len(cells.data) else useful).nonzero()
+        return cells.during(0, int(ahead[due - 1]) + 1) if len(ahead) >= due else cells
 
     def _settings_after(self, taken: int) -> Settings:
         """The first pilot symbols say too little of the Doppler to tell a dropout from a fade."""
@@ -133,8 +163,12 @@ class Stream:
 
     def filter(self, cells: Cells, due: int = 0) -> tuple[Pass, bool]:
         """One pass, which ``due`` may end early, and whether the fit is out of date."""
-        settings = self._settings_after(len(self.history.time))
-        trace, outdated = filter_pass(self.state, cells, settings, due)
+        runner, settings = self.runner, self._settings_after(self.record.symbols)
+        if runner is None or runner.state is not self.state or runner.settings is not settings:
+            runner = PassRunner(self.state, settings)
+        # A backward pass still needs the traces.
+        self.runner = runner if cells.value.size <= _SHORT_PASS and not self.shadow else None
+        trace, outdated = runner.run(cells, due)
         done = self._passed(self.time, trace)
         self.time += len(trace.has_pilots)
         return done, outdated
@@ -157,6 +191,7 @@ class Stream:
             stream.filter(history.cells(begin, time)[0])
         return stream
 
+    @one_thread()
     def _first_fit(self, cells: Cells) -> None:
         """Refit the first symbol with pilots, before it is filtered."""
         flags, offsets = np.zeros(cells.value.shape, bool), self.state.oscillator.offsets[None]
@@ -174,16 +209,17 @@ class Stream:
         """A profile with too many paths to refine is not kept."""
         self.known = known if len(known.paths.delay) <= MAX_PATHS else Known(NO_PATHS, known.reach)
 
-    def _refit(self) -> Iterator[Pass]:
+    @one_thread()
+    def _refit(self) -> Pass | None:
         """Estimate the statistics anew, and carry the belief over or replay the history."""
-        old, schedule = self.state, self.schedule
+        old, schedule, history = self.state, self.schedule, self.history
         rate, options = old.oscillator.rates[TIMING], (self.settings, self.given)
-        self.aim = self.aim.updated(self.history, rate, self.known, self.settings)
-        found = fit(old, self.history, self.known, self.aim.shift(self.known), schedule, *options)
+        self.aim = self.aim.updated(history, rate, self.known, self.settings)
+        found = fit(old, history, self.known, self.aim.shift(self.known), schedule, *options)
         calm = found is None or not (found.regauged or found.coupled[0] or len(found.models) > 1)
         self.schedule = schedule.refitted(calm)
         if found is None:
-            return
+            return None
         self._keep(found.known)
         self.history, model = found.history, found.models[0]
         young = len(self.history.time) <= _YOUNG and self.given.delays is None
@@ -200,7 +236,7 @@ class Stream:
             timing = float(self.state.oscillator.offsets[:, TIMING].mean())
             if self.aim.outdated(timing, self.known) and not self.settings.align:
                 self.schedule = self.schedule._replace(due=1, age=schedule.age + 1)
-            yield done
+            return done
         else:
             model = model._replace(joint_mode=old.model.joint_mode if found.coupled[0] else -1)
             change = Rebase.between(old.model, model)
@@ -209,6 +245,7 @@ class Stream:
             self.state = old._replace(model=model, belief=belief, oscillator=oscillator)
             self.shadow = self.shadow and self.shadow.rebased(change)
             self.state = self.state._replace(noise=Noise.start(found.levels[1]))
+        return None
 
     def _replay(self, found: Refit, try_walks: bool) -> Pass:
         """Go on from the likeliest replay."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -19,15 +20,15 @@ from torchchan.trackers.imm.state import Mechanisms, Settings
 from torchchan.trackers.interface import (
     Estimate,
     State,
+    cell_shape,
     check_state,
     pack_state,
-    pilot_cells,
     shared_axes,
 )
 from torchchan.trackers.slots.arrays import check_antennas, checked_array
 
 # The newest format of its state. ``storage`` migrates the older ones.
-_FORMAT = 4
+_FORMAT = 5
 
 
 class IMMTracker(nn.Module):
@@ -57,7 +58,7 @@ class IMMTracker(nn.Module):
         powers: Of those paths; equal shares of the measured power if None.
         delay_range: The earliest and the latest delay in those samples, such as 0 and the cyclic
             prefix. It settles which alias of a path is meant.
-        processes: Shares a batch among so many other processes, unless gradients are wanted.
+        processes: How many share a batch, counting this one, unless gradients are wanted.
 
     Example:
         >>> out = IMMTracker()(received, known)  # [..., symbols, subcarriers]
@@ -94,8 +95,9 @@ class IMMTracker(nn.Module):
         self.array = checked_array(array)
         if array is not None and not self.antenna_axes:
             raise ValueError("array needs antenna_axes, to say which axes are its antennas")
+        if constellation is not None:
+            points(constellation)  # refuses a name that it does not know
         self.constellation = constellation
-        self._points = None if constellation is None else points(constellation, torch.complex128)
         self._tones = None if tones is None else np.array(tone_indices(tones), np.int64)
         profile = (None, None) if delays is None else [p.numpy() for p in per_path(delays, powers)]
         self._mechanisms = Mechanisms()
@@ -154,62 +156,58 @@ class IMMTracker(nn.Module):
         if backend not in ("auto", "torch"):
             raise ValueError(f"backend must be 'auto' or 'torch', got {backend!r}")
         # Importing numba takes a while, and importing the package should not.
-        from torchchan.trackers.imm import storage
-        from torchchan.trackers.imm.results import Inputs, estimate, shadow, track
-        from torchchan.trackers.imm.stream import Stream
+        from torchchan.trackers.imm import call, inputs, results, stream
+        from torchchan.trackers.imm.storage import formats
         from torchchan.trackers.mimo import stages
 
-        value, weight = pilot_cells(received, known)
-        shape = value.shape
+        shape = cell_shape(received, known)
         shared = shared_axes(self.antenna_axes, received.shape, shape)
-        if self._points is not None and received.shape[:-2].numel() < shape[:-2].numel():
+        if self.constellation and received.shape[:-2].numel() < shape[:-2].numel():
             raise ValueError("constellation needs a single stream, but known has several")
         if state is not None:
             self._check(state, shape)
             shared = state["shared_axes"]
+        if data is not None or symbol_probability is not None:
+            self._check_decisions(data, symbol_probability, shape)
         layout = Layout.of([*shape[:-2], shape[-1]], shared, self._tones)
         check_antennas(self.array, layout.antennas)
         kept = state or {"time": 0}
         cleared = stages.cleared(received, known, layout, self._given.noise_variance, kept)
-        if cleared is not None:
-            value, weight = pilot_cells(cleared.received, known)
-        # A receiver that has lost its input gives zeros, which no channel with noise does.
-        weight = weight * (value != 0).any(-1, keepdim=True)
-        decided = self._data_cells(received, known, data, symbol_probability, layout)
-        inputs = Inputs(layout.split(value).cpu(), layout.split(weight).cpu(), *decided)
+        received = received if cleared is None else cleared.received
+        cells = inputs.Inputs.of(received, known, shape, layout)
+        if self.constellation:
+            cells = cells.deciding(data, symbol_probability, shape, layout)
 
-        given, marked = self._given_on(layout), data is not None
-        settings = [self._settings(tones, marked) for tones in layout.tones[: layout.bands]]
-        settings *= layout.batch
+        given = self._given_on(layout)
+        options = self.constellation, data is not None, self.align, given.noise_variance is None
+        settings = _settings(layout, *options, self._mechanisms)
         if state is None:
-            dtype = inputs.value.new_empty(0).numpy().dtype
-            streams = [Stream.start(layout.antennas, dtype, own, given) for own in settings]
+            start = layout.antennas, cells.received.dtype
+            held = [formats.Storable(stream.Stream.start(*start, own, given)) for own in settings]
         else:
-            streams = storage.resume(state, layout, settings, given)
-        items = state.get("items", ()) if state else ()
-        tracked = [value, weight, *(item["belief"]["mean"] for item in items)]
+            held = formats.resume(state, layout, settings, given)
+        streams = [own.stream for own in held]
+        beliefs = formats.beliefs(kept.get("items") or [{}] * len(held))
+        tracked = [received, known, *(belief.modes.mean for belief in beliefs if belief)]
         if backend == "torch" or (
             torch.is_grad_enabled() and any(t.requires_grad for t in tracked)
         ):
-            shadow(streams, inputs, storage.beliefs(state) if state else [])
-        results = track(streams, inputs, self.smooth, self.processes)
-        fields = {**storage.store(streams), **self._options(), "shared_axes": shared}
-        later = {**pack_state("IMMTracker", shape, **fields), "format": _FORMAT}
-        later["like"] = value.new_empty(0)
-        if stages.follows_array(self.array, layout):
-            results, later["arrays"] = stages.on_array(
-                results, inputs, layout, IMMTracker, self.array, self.smooth, kept
-            )
-        out = estimate(results, layout, later, value.device)
-        return out if cleared is None else stages.with_leakage(out, cleared)
+            call.shadow(streams, inputs.PilotCells.of(received, known, layout), beliefs)
+        found = call.track(streams, cells, self.smooth, self.processes)
+        for own, latest in zip(held, streams, strict=True):
+            own.stream = latest
 
-    def _settings(self, tones: np.ndarray, marked: bool) -> Settings:
-        points = np.zeros(0, complex) if self._points is None else self._points.numpy()
-        reach = max(math.sqrt(tones @ tones / len(tones)), 1.0)
-        noise_unknown = self._given.noise_variance is None
-        return Settings(
-            tones + 0.0, reach, points, marked, self.align, noise_unknown, self._mechanisms
-        )
+        later = pack_state("IMMTracker", shape, **self._options(), shared_axes=shared)
+        later["format"], later["like"] = _FORMAT, received.new_empty(0)
+        later["items"] = [own.store() for own in held]
+        later["time"] = streams[0].time if streams else 0
+        if stages.follows_array(self.array, layout):
+            pilots = inputs.PilotCells.of(received, known, layout)
+            found, later["arrays"] = stages.on_array(
+                found.tensors(), pilots, layout, IMMTracker, self.array, self.smooth, kept
+            )
+        out = results.estimate(found, layout, later, received.device)
+        return out if cleared is None else stages.with_leakage(out, cleared)
 
     def predict(self, state: State, steps: int) -> Estimate:
         """Forecast the ``steps`` symbols after ``state``: ``[..., steps, subcarriers]``.
@@ -241,6 +239,8 @@ class IMMTracker(nn.Module):
     def _given_on(self, layout: Layout) -> Given:
         """With the delays in cycles per tone."""
         given = self._given
+        if given.delays is None and given.delay_range is None:
+            return given
         span = layout.subcarriers if self._tones is None else int(np.ptp(self._tones)) + 1
         return given._replace(
             delays=None if given.delays is None else given.delays / span,
@@ -248,41 +248,45 @@ class IMMTracker(nn.Module):
             and (given.delay_range[0] / span, given.delay_range[1] / span),
         )
 
-    def _data_cells(
-        self,
-        received: Tensor,
-        known: Tensor,
-        data: Tensor | None,
-        probability: Tensor | None,
-        layout: Layout,
-    ) -> tuple[Tensor | None, Tensor | None]:
-        """What the cells to decide received, and the log of a decoder's belief in their points."""
-        if self._points is None and data is None and probability is None:
-            return None, None
-        received, known = torch.broadcast_tensors(received.detach(), known.detach())
+    def _check_decisions(
+        self, data: Tensor | None, probability: Tensor | None, shape: torch.Size
+    ) -> None:
         if data is not None:
             if not isinstance(data, Tensor) or data.dtype != torch.bool:
                 raise TypeError("data must be a boolean tensor, True for the cells that carry data")
-            _check_broadcast("data", data.shape, received.shape)
-        if self._points is None:
-            if probability is not None:
-                raise ValueError("symbol_probability needs a tracker with a constellation")
-            return None, None
-        chosen = (known == 0) & received.isfinite()
-        chosen = chosen if data is None else chosen & data.to(chosen.device)
-        log_prior = None
-        if probability is not None:
-            shape = (*received.shape, len(self._points))
-            if not isinstance(probability, Tensor) or not probability.is_floating_point():
-                raise TypeError("symbol_probability must be a tensor of real numbers")
-            _check_broadcast("symbol_probability", probability.shape, shape)
-            if probability.shape[-1:] != shape[-1:]:
-                raise ValueError(f"symbol_probability needs {shape[-1]} points on its last axis")
-            if not ((probability >= 0) & probability.isfinite()).all():
-                raise ValueError("symbol_probability must be finite and at least 0")
-            log_prior = probability.detach().clamp_min(1e-30).log().log_softmax(-1)
-            log_prior = layout.split(log_prior.expand(shape))[:, :, 0].cpu()
-        return layout.split(torch.where(chosen, received, 0)).cpu(), log_prior
+            _check_broadcast("data", data.shape, shape)
+        if probability is None:
+            return
+        if self.constellation is None:
+            raise ValueError("symbol_probability needs a tracker with a constellation")
+        count = len(points(self.constellation))
+        if not isinstance(probability, Tensor) or not probability.is_floating_point():
+            raise TypeError("symbol_probability must be a tensor of real numbers")
+        _check_broadcast("symbol_probability", probability.shape, (*shape, count))
+        if probability.shape[-1:] != (count,):
+            raise ValueError(f"symbol_probability needs {count} points on its last axis")
+        if not ((probability >= 0) & probability.isfinite()).all():
+            raise ValueError("symbol_probability must be finite and at least 0")
+
+
+@lru_cache(8)
+def _settings(
+    layout: Layout,
+    constellation: str | None,
+    marked: bool,
+    align: bool,
+    learn_noise: bool,
+    mechanisms: Mechanisms,
+) -> list[Settings]:
+    """Of each item. A stream keeps its work space for as long as it gets the same object."""
+    sent = (
+        points(constellation, torch.complex128).numpy() if constellation else np.zeros(0, complex)
+    )
+    options = sent, marked, align, learn_noise, mechanisms
+    return layout.batch * [
+        Settings(tones + 0.0, max(math.sqrt(tones @ tones / len(tones)), 1.0), *options)
+        for tones in layout.tones[: layout.bands]
+    ]
 
 
 def _checked_range(delay_range: Sequence[float]) -> tuple[float, float]:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchchan.trackers.imm.inputs import PilotCells
 from torchchan.trackers.imm.layout import Layout
-from torchchan.trackers.imm.results import Inputs, Results
+from torchchan.trackers.imm.results import Results
 from torchchan.trackers.interface import Estimate, State
 from torchchan.trackers.mimo.antennas import ArrayFollower, Options, Tracked
 from torchchan.trackers.mimo.streams import Separator
@@ -128,7 +129,7 @@ def follows_array(array: Shape | None, layout: Layout) -> bool:
 
 def on_array(
     results: Results,
-    inputs: Inputs,
+    inputs: PilotCells,
     layout: Layout,
     tracker: Callable[..., nn.Module],
     array: Shape | None,

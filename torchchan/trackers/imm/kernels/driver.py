@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchchan.kernels.blocks import new_pool, release
-from torchchan.kernels.compiling import kernel, lane_function, launch
+from torchchan.kernels.compiling import kernel, lane_function
 from torchchan.kernels.vectors import scaled, squared
 from torchchan.models.bank import ORDER
 from torchchan.statistics.given import LEAST_NOISE
+from torchchan.trackers.imm.kernels.binding import Bound
 from torchchan.trackers.imm.kernels.correction import Residual, correct
-from torchchan.trackers.imm.kernels.decisions import Decisions, add_decisions
+from torchchan.trackers.imm.kernels.decisions import add_decisions
 from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, follow_level, misfitting
 from torchchan.trackers.imm.kernels.dropouts import arrived, restore_offsets, show_doubt
 from torchchan.trackers.imm.kernels.equations import (
@@ -52,7 +53,6 @@ from torchchan.trackers.imm.kernels.oscillator import (
     unforeseen,
 )
 from torchchan.trackers.imm.kernels.phase import (
-    PhaseRows,
     forget_mixed,
     load_phase,
     predict_phase,
@@ -78,8 +78,8 @@ _OUTDATED, _QUIET = 4.0, 24
 _LOUDER = 2.0
 
 
-class _Scratch(NamedTuple):
-    """Scratch space, and the joint filter's tables.
+class PassSpace(NamedTuple):
+    """A pass's scratch space, and the joint filter's tables.
 
     Attributes:
         mean: The gains in use, ``[antennas, rank]``.
@@ -106,66 +106,51 @@ class _Scratch(NamedTuple):
     dynamics: np.ndarray
     stationary: np.ndarray
 
-
-def filter_pass(
-    state: FilterState, cells: Cells, settings: Settings, due: int = 0
-) -> tuple[Trace, bool]:
-    """Take in ``cells``, and change ``state`` in place.
-
-    With ``due``, the pass ends after that many pilot symbols, or when the fit is out of date or the
-    noise has risen.
-
-    Returns:
-        The trace of the symbols taken in, and whether the fit is out of date.
-    """
-    model, (symbols, antennas, tones) = state.model, cells.value.shape
-    rank = len(model.basis)
-    dynamics, stationary = (table[model.level[:rank], model.joint_mode, 0] for table in tables())
-    dynamics[:, ORDER] *= model.power[:rank]
-    work = _Scratch._make(
-        [
-            Equations.blank(rank, tones),
-            Moves.blank(antennas, rank, tones),
-            Bursts.blank(tones),
-            Residual.blank(tones),
-            np.zeros((antennas, rank), complex),
-            np.zeros((antennas, rank, rank), complex),
-            *np.ones((2, antennas, tones)),
-            np.zeros((antennas, 3)),
-            np.zeros(tones, complex),
-            dynamics,
-            (stationary * model.power[:rank, None]).reshape(rank, ORDER, ORDER),
-        ]
-    )
-    decisions = Decisions.blank(settings.points, settings.marked, antennas, tones)
-    trace = Trace.blank(symbols, antennas, model)
-    rows = Rows.of(model, state.belief)
-    arguments = state, cells, settings, trace, rows, PhaseRows.of(state.belief, rows), work
-    ((end, outdated),) = launch(_filter_pass, 1, 1, *arguments, decisions, due)
-    return (trace if end == symbols else trace.during(0, end)), outdated
+    @classmethod
+    def blank(cls, model: Model, antennas: int) -> "PassSpace":
+        """Room for a model."""
+        rank, tones = model.basis.shape
+        dynamics, stationary = (part[model.level[:rank], model.joint_mode, 0] for part in tables())
+        dynamics[:, ORDER] *= model.power[:rank]
+        return cls._make(
+            [
+                Equations.blank(rank, tones),
+                Moves.blank(antennas, rank, tones),
+                Bursts.blank(tones),
+                Residual.blank(tones),
+                np.zeros((antennas, rank), complex),
+                np.zeros((antennas, rank, rank), complex),
+                np.ones((antennas, tones)),
+                np.ones((antennas, tones)),
+                np.zeros((antennas, 3)),
+                np.zeros(tones, complex),
+                dynamics,
+                (stationary * model.power[:rank, None]).reshape(rank, ORDER, ORDER),
+            ]
+        )
 
 
 @kernel
-def _filter_pass(
-    _begin: int,
-    _end: int,
-    state: FilterState,
-    cells: Cells,
-    settings: Settings,
-    trace: Trace,
-    rows: Rows,
-    phase_rows: PhaseRows,
-    work: _Scratch,
-    decisions: Decisions,
+def filter_pass(
+    bound: Bound,
+    value: np.ndarray,
+    weight: np.ndarray,
+    data: np.ndarray,
+    log_prior: np.ndarray,
     due: int,
 ) -> tuple[int, bool]:
+    """Take in the fields of ``Cells``. ``PassRunner`` describes the rest."""
+    state, settings, trace, rows, phase_rows, work, decisions = bound.arguments
+    cells = Cells(value, weight, data, log_prior)
     model, belief, oscillator, _, correction = state
     symbols, antennas, _ = cells.value.shape
     pool, on, rank = new_pool(model.prior), settings.on, len(model.basis)
+    _forget_last_pass(state, rows, work)
     modes = load_modes(pool, rows, model, antennas)
     phase = load_phase(pool, modes, phase_rows, belief)
     t, taken, outdated = np.intp(0), 0, False
     while t < symbols and not (due and (taken == due or outdated or (t and trace.louder[t - 1]))):
+        _clear(trace, t)
         _advance(state, cells, trace, t, work)
         predict_modes(modes, rows, belief, trace, t)
         predict_phase(phase, modes, rows, belief)
@@ -204,7 +189,32 @@ def _filter_pass(
 
 
 @lane_function
-def _advance(state: FilterState, cells: Cells, trace: Trace, t: int, work: _Scratch) -> None:
+def _forget_last_pass(state: FilterState, rows: Rows, work: PassSpace) -> None:
+    """Reset all that one symbol leaves for the next, so that a stored state goes on alike."""
+    work.eq.now[0].pilots, work.moves.few[0] = 0, False
+    work.moves.least[:] = 0.0
+    for mode, log_probability in enumerate(state.belief.log_probability):
+        rows.scratch[0, mode] = math.exp(log_probability)
+
+
+@lane_function
+def _clear(trace: Trace, t: int) -> None:
+    """Set the fields of a symbol's trace that not every symbol sets."""
+    for a in range(trace.channel.shape[1]):
+        trace.inflation[t, a] = 0.0
+        for k in range(trace.channel.shape[2]):
+            trace.burst[t, a, k], trace.doubtful[t, a, k] = False, False
+            trace.precision[t, a, k] = 0.0
+        for i in range(trace.gain.shape[2]):
+            trace.observation[t, a, i], trace.observation_variance[t, a, i] = math.nan, 1.0
+    for mode in range(trace.inflated.shape[1]):
+        trace.inflated[t, mode], trace.mixed_from[t, mode] = False, -1
+    trace.moved[t] = trace.jumped[t] = trace.turned[t] = trace.louder[t] = False
+    trace.walk[t] = trace.evidence[t] = 0.0
+
+
+@lane_function
+def _advance(state: FilterState, cells: Cells, trace: Trace, t: int, work: PassSpace) -> None:
     """Move the oscillator on, and start the symbol's trace."""
     oscillator = state.oscillator
     oscillator.idle[0] += 1
@@ -227,7 +237,7 @@ def _advance(state: FilterState, cells: Cells, trace: Trace, t: int, work: _Scra
 
 @lane_function
 def _use_gains(
-    state: FilterState, trace: Trace, t: int, work: _Scratch, a: int, joint: bool
+    state: FilterState, trace: Trace, t: int, work: PassSpace, a: int, joint: bool
 ) -> Prior:
     """Put the joint filter's or the bank's latest gains into ``work``."""
     for i in range(work.mean.shape[1]):
@@ -245,7 +255,7 @@ def _use_gains(
 def _put_back(
     state: FilterState,
     settings: Settings,
-    work: _Scratch,
+    work: PassSpace,
     a: int,
     offsets: np.ndarray,
     doubt: np.ndarray,
@@ -267,7 +277,7 @@ def _put_back(
 
 @lane_function
 def _predict_cells(
-    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace
 ) -> None:
     model, oscillator, doubt = state.model, state.oscillator, work.moves.step
     for offset in range(3):
@@ -290,7 +300,7 @@ def _keep_prediction(trace: Trace, t: int) -> None:
 
 @lane_function
 def _pose(
-    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch, a: int
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace, a: int
 ) -> bool:
     """Gather an antenna's pilots and predict them, if it has any."""
     if not gather(work.eq, state.model.basis, settings.tones, trace.weight[t, a]):
@@ -301,7 +311,7 @@ def _pose(
 
 @lane_function
 def _find_offsets(
-    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace
 ) -> Verdict:
     """Set the offsets in ``work.moves``, and change no state."""
     moves, oscillator, on = work.moves, state.oscillator, settings.on
@@ -329,7 +339,7 @@ def _find_offsets(
 
 @lane_function
 def _move_oscillator(
-    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace
 ) -> None:
     oscillator, moves = state.oscillator, work.moves
     trace.moved[t], trace.jumped[t], price = _find_offsets(state, settings, trace, t, work)
@@ -356,7 +366,7 @@ def _move_oscillator(
 
 @lane_function
 def _estimate_from_pilots(
-    state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace
 ) -> None:
     """Trace the estimate that decisions start from, and change no state."""
     eq, moves = work.eq, work.moves
@@ -381,7 +391,7 @@ def _estimate_from_pilots(
 
 
 @lane_function
-def _spread_bursts(work: _Scratch, a: int) -> None:
+def _spread_bursts(work: PassSpace, a: int) -> None:
     """Give each tone the excess noise of the nearest explained pilot."""
     column, pilots, pilot = work.eq.column, work.eq.now[0].pilots, 0
     for k in range(work.excess.shape[1]):
@@ -390,7 +400,7 @@ def _spread_bursts(work: _Scratch, a: int) -> None:
 
 
 @lane_function
-def _observe(state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch) -> None:
+def _observe(state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace) -> None:
     """Explain each antenna's pilots, update the joint filter, and trace the bank's observations."""
     model, belief, eq, lead = state.model, state.belief, work.eq, 0.0
     for a in range(len(work.mean)):
@@ -453,7 +463,7 @@ def _channel_power(model: Model) -> float:
 
 
 @lane_function
-def _finish(state: FilterState, settings: Settings, trace: Trace, t: int, work: _Scratch) -> float:
+def _finish(state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace) -> float:
     """Trace the estimate with its correction, and return the nats that corrections gained."""
     residual, tones, on, gained = work.residual, settings.tones, settings.on, 0.0
     usual = _channel_power(state.model)

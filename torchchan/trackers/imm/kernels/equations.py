@@ -17,8 +17,12 @@ from torchchan.kernels.vectors import accumulate, cholesky, inner, scaled, squar
 # A symbol that removes less than this share of a gain's variance says nothing about it.
 UNSEEN = 1e-12
 
-_SCALARS = [("pilots", np.intp), ("uncoupled", bool), ("diagonal", bool), ("misfit", float)]
-_SCALARS += [("freedom", float), ("energy", float)]
+_SCALARS = np.dtype(
+    [("pilots", np.intp), ("uncoupled", bool), ("diagonal", bool)]
+    + [(name, float) for name in ("misfit", "freedom", "energy")],
+    align=True,
+)
+_PILOT_KINDS = (complex, float, float, complex, complex, complex)
 
 
 class Prior(NamedTuple):
@@ -85,14 +89,11 @@ class Equations(NamedTuple):
         """Room for a model."""
         return cls._make(
             [
-                np.zeros(1, np.dtype(_SCALARS, align=True)),
+                np.zeros(1, _SCALARS),
                 np.full(tones, -1),
                 np.empty(tones),
                 np.empty((rank, tones), complex),
-                *(
-                    np.empty(tones, kind)
-                    for kind in (complex, float, float, complex, complex, complex)
-                ),
+                *[np.empty(tones, kind) for kind in _PILOT_KINDS],
                 np.zeros(tones),
                 *np.zeros((4, rank, rank), complex),
                 *np.zeros((3, rank), complex),

@@ -70,7 +70,7 @@ class Rows(NamedTuple):
                 Series(belief.covariance.reshape(len(rows), 1, modes, ORDER**2), rows),
                 np.exp(1j * model.shift),
                 mixing_speeds().numpy(),
-                np.tile(np.exp(belief.log_probability), (5, 1)),
+                np.zeros((5, modes)),
             ]
         )
 

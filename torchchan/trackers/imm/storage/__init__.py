@@ -1,0 +1,1 @@
+"""Streams as plain tensors and numbers, and back."""
