@@ -71,9 +71,7 @@ def fit_profile(
     """
     comb, values, gain = window.comb, snapshots.values, np.sqrt(window.weight)
     if earlier is not None:
-        values = np.hstack(
-            [values, earlier[1].values * math.sqrt(snapshots.noise / earlier[1].noise)]
-        )
+        values, gain = _side_by_side(window, snapshots, *earlier)
     start = Paths(last.delay * comb.spacing, last.power / snapshots.dilution)
     allowed = delay_range and (delay_range[0] * comb.spacing, delay_range[1] * comb.spacing)
     origin = allowed[0] if allowed else 0.0
@@ -119,6 +117,21 @@ def fit_profile(
     paths = Paths(delays[0] / comb.spacing, power)
     shape = shape if share > 1e-4 else None
     return Profile(paths, spread, aliases, spread[path], shape, share, noise / snapshots.noise, cut)
+
+
+def _side_by_side(
+    window: Window, snapshots: Snapshots, earlier: Window, before: Snapshots
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two windows' snapshots ``[pilots, all]`` under one gain ``[pilots]``, and that gain.
+
+    Interference and decisions weigh the tones of each in another way. Under the other's gain, a
+    snapshot would seem to have a path at every delay. Each tone gets the lesser one.
+    """
+    gain, other = np.sqrt(window.weight), np.sqrt(earlier.weight)
+    other = other * median(gain / other)
+    common, scale = np.minimum(gain, other), math.sqrt(snapshots.noise / before.noise)
+    parts = snapshots.values.T * (common / gain), before.values.T * (scale * common / other)
+    return np.concatenate(parts).T, common
 
 
 def _powers(paths: Paths, window: Window, snapshots: Snapshots) -> np.ndarray:

@@ -3,6 +3,9 @@
 A value is the estimate plus one scoring step on the cell's likelihood, in which the sent symbol is
 summed out. Unlike a hard decision's, that step averages 0 at the true channel, so wrong decisions
 add noise but no bias. The weight is its precision.
+
+That holds only near the true channel. Far from it, decisions confirm whatever they start from. So a
+symbol whose cells do not gather around the constellation's points is left to its pilots.
 """
 
 import math
@@ -20,6 +23,11 @@ _NEIGHBOURS = 6
 _EMPTY = 1e-2
 # Statistics are learned only from decisions that keep this share of a pilot's information.
 _TRUSTED = 0.8
+# Cells may stray from their points by this share of the points' squared distance, beside the noise.
+# Those that an unrelated estimate has equalised stray by a tenth or more.
+_STRAY = 0.025
+# A symbol is empty, or has dropped out, if less than this share of its signal has arrived.
+_ARRIVED = 0.1
 
 
 class Decisions(NamedTuple):
@@ -74,13 +82,81 @@ def _posterior(work: Decisions, cells: Cells, trace: Trace, t: int, k: int) -> N
         work.probability[index] /= total
 
 
+class _Scatter(NamedTuple):
+    """Sums over the cells that seem to carry data, each in units of its expected spread.
+
+    Attributes:
+        cells: Their number.
+        excess: Their squared distance from their points, less what is expected.
+        signal: Their expected power.
+        growth: Their power less that and the noise.
+        absent: The expected power of the cells that seem empty.
+    """
+
+    cells: float
+    excess: float
+    signal: float
+    growth: float
+    absent: float
+
+
+@lane_function
+def _spacing(work: Decisions) -> float:
+    """About the squared distance between two neighbouring points."""
+    return 6 / (len(work.points) - 1)
+
+
+@lane_function
+def _score(work: Decisions, cells: Cells, trace: Trace, t: int, first: int, last: int) -> _Scatter:
+    """Fill ``work`` for the tones from ``first`` to ``last``."""
+    work.score[:], work.whole[:], work.information[:], work.leverage[:] = 0, 0.0, 0.0, 0.0
+    count = excess = signal = growth = absent = 0.0
+    for k in range(first, last + 1):
+        decided, unknown = False, 1.0
+        for a in range(len(work.score)):
+            cell, channel, noise = (
+                cells.data[t, a, k],
+                trace.channel[t, a, k],
+                trace.cell_noise[t, a, k],
+            )
+            if cell == 0 or trace.burst[t, a, k]:
+                continue
+            if not decided:
+                _posterior(work, cells, trace, t, k)
+                decided = True
+                for index in range(len(work.points) if len(cells.log_prior) else 0):
+                    unknown = min(unknown, 2 - 2 * math.exp(cells.log_prior[t, k, index]))
+            distance = 0.0
+            for index in range(len(work.points)):
+                point, probability = work.points[index], work.probability[index]
+                spread = noise + trace.variance[t, a, k] * squared(point)
+                error = cell - channel * point
+                score = scaled(error * point.conjugate(), 1 / spread)
+                work.score[a, k] += scaled(score, probability)
+                work.whole[a, k] += probability * squared(score)
+                work.information[a, k] += probability * squared(point) / spread
+                distance += probability * squared(error) / spread
+            work.leverage[a, k] = work.information[a, k] * trace.variance[t, a, k]
+            # A cell whose point a decoder knows is decided rightly however far it strays.
+            spread, full = noise + trace.variance[t, a, k], 1 - work.probability[len(work.points)]
+            power = squared(channel) / spread
+            count, signal = count + full, signal + full * power
+            excess += unknown * (min(distance, 6 + 0.5 * _spacing(work) * power) - full)
+            growth += full * (squared(cell) / spread - power - 1)
+            absent += (1 - full) * power
+    return _Scatter(count, excess, signal, growth, absent)
+
+
 @lane_function
 def add_decisions(
     work: Decisions, cells: Cells, trace: Trace, t: int, usual: np.ndarray, rank: int
-) -> None:
+) -> float:
     """Add symbol ``t``'s soft decisions to the trace's values, given its estimate so far.
 
     Unless they are marked, cells beyond the outermost tones of ``usual`` weight may be guards.
+
+    Returns:
+        The share of its power by which the cells show that estimate to be wrong.
     """
     antennas, tones = work.score.shape
     first, last = 0, tones - 1
@@ -88,25 +164,15 @@ def add_decisions(
         first += 1
     while not work.marked and first < last and usual[last] == 0:
         last -= 1
-    work.score[:], work.whole[:], work.information[:], work.leverage[:] = 0, 0.0, 0.0, 0.0
+    count, excess, signal, growth, absent = _score(work, cells, trace, t, first, last)
+    if not signal > _ARRIVED * absent:
+        return 0.0
+    if excess > 3 * math.sqrt(count) + 0.2 * count + _STRAY * _spacing(work) * signal:
+        # Noise would have added as much to the cells' power, and a turn adds nothing.
+        return min(max(excess - abs(growth), 0.0) / (4 * _STRAY * _spacing(work) * signal), 1.0)
     kept = whole = 0.0
-    for k in range(first, last + 1):
-        decided = False
-        for a in range(antennas):
-            if cells.data[t, a, k] == 0:
-                continue
-            if not decided:
-                _posterior(work, cells, trace, t, k)
-                decided = True
-            for index in range(len(work.points)):
-                point, probability = work.points[index], work.probability[index]
-                spread = trace.cell_noise[t, a, k] + trace.variance[t, a, k] * squared(point)
-                error = cells.data[t, a, k] - trace.channel[t, a, k] * point
-                score = scaled(error * point.conjugate(), 1 / spread)
-                work.score[a, k] += scaled(score, probability)
-                work.whole[a, k] += probability * squared(score)
-                work.information[a, k] += probability * squared(point) / spread
-            work.leverage[a, k] = work.information[a, k] * trace.variance[t, a, k]
+    for a in range(antennas):
+        for k in range(first, last + 1):
             kept, whole = kept + squared(work.score[a, k]), whole + work.whole[a, k]
 
     for a in range(antennas):
@@ -129,3 +195,4 @@ def add_decisions(
                 trace.value[t, a, k] = trace.channel[t, a, k] + step
                 trace.weight[t, a, k] = information * trace.cell_noise[t, a, k]
                 trace.doubtful[t, a, k] = not teaching
+    return 0.0

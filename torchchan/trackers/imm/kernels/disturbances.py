@@ -154,6 +154,15 @@ def explain(eq: Equations, work: Bursts, prior: Prior, on: Mechanisms) -> Explan
 
 
 @lane_function
+def quietest_excess(work: Bursts, pilots: int) -> float:
+    """The least excess noise of the explained pilots."""
+    quietest = math.inf
+    for k in range(pilots):
+        quietest = min(quietest, work.best[k])
+    return quietest
+
+
+@lane_function
 def misfitting(noise: Noise, antenna: int) -> bool:
     """Whether the pilots before these were all far noisier than the level."""
     return noise.cusum[antenna, 0, 0] > 0.25 * _LEVEL_EVIDENCE
@@ -162,10 +171,8 @@ def misfitting(noise: Noise, antenna: int) -> bool:
 @lane_function
 def follow_level(noise: Noise, antenna: int, eq: Equations, work: Bursts, least: float) -> None:
     """Test the quietest of the explained pilots for a lasting rise or fall of the noise."""
-    now, quietest = eq.now[0], math.inf
-    for k in range(now.pilots):
-        quietest = min(quietest, work.best[k])
-    energy, number = 0.0, 0.0
+    now, energy, number = eq.now[0], 0.0, 0.0
+    quietest = quietest_excess(work, now.pilots)
     for k in range(now.pilots):
         if work.best[k] <= 2 * quietest:
             energy += eq.nominal[k] * squared(eq.residual[k])

@@ -76,6 +76,8 @@ _LEAD_MEMORY, _MOST_LEAD = 0.98, 40.0
 _OUTDATED, _QUIET = 4.0, 24
 # A rise of the noise by this factor ends the pass, since it may be a misfit.
 _LOUDER = 2.0
+# No cell is decided beside pilots that misfit by this factor, since that may be a change.
+_TOO_LOUD = 3.0
 
 
 class PassSpace(NamedTuple):
@@ -161,9 +163,10 @@ def filter_pass(
         trace.joint[t] = model.joint_mode >= 0 and belief.joint_lead[0] > -3
         _predict_cells(state, settings, trace, t, work)
 
+        astray = 0.0
         if len(cells.data):
             _estimate_from_pilots(state, settings, trace, t, work)
-            add_decisions(decisions, cells, trace, t, model.weight, rank)
+            astray = add_decisions(decisions, cells, trace, t, model.weight, rank)
         trace.has_pilots[t], wrong = arrived(state, settings, trace, t, work.nominal)
         if trace.has_pilots[t]:
             _move_oscillator(state, settings, trace, t, work)
@@ -180,7 +183,7 @@ def filter_pass(
             correction.quiet[0] = 0 if gained > _OUTDATED else correction.quiet[0] + 1
         else:
             _keep_prediction(trace, t)
-        show_doubt(trace, t, wrong)
+        show_doubt(trace, t, max(wrong, astray))
         t += 1
     store_modes(modes, rows)
     store_phase(phase, phase_rows, belief)
@@ -388,6 +391,7 @@ def _estimate_from_pilots(
             _spread_bursts(work, a)
             for k in range(len(settings.tones)):
                 trace.cell_noise[t, a, k] = work.nominal[a, k] * work.excess[a, k]
+                trace.burst[t, a, k] = work.excess[a, k] > _TOO_LOUD
 
 
 @lane_function

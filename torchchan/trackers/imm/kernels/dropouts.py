@@ -41,17 +41,22 @@ def arrived(
 
     ``nominal`` ``[antennas, tones]`` is the noise, which is lowered if it cannot be that high.
     """
-    pilots, energy, expected, doubt, match, smooth = 0, 0.0, 0.0, 0.0, 0.0, 0j
+    pilots, energy, expected, doubt, match, smooth, rough = 0, 0.0, 0.0, 0.0, 0.0, 0j, 0.0
+    left = 0.0
     for a in range(len(nominal)):
         product, own, own_expected, count, last = 0j, 0.0, 0.0, 0, 0j
         for k in range(len(settings.tones)):
             if trace.weight[t, a, k] > 0:
                 precision, value = trace.weight[t, a, k] / nominal[a, k], trace.value[t, a, k]
                 count, own = count + 1, own + precision * squared(value)
-                own_expected += precision * squared(trace.prediction[t, a, k])
+                size = precision * squared(trace.prediction[t, a, k])
+                own_expected += size
+                # A burst on a few tones cannot make up for a signal that is gone from the others.
+                left += min(precision * squared(value), size + 1)
                 doubt += precision * trace.prediction_variance[t, a, k]
                 product += scaled(value * trace.prediction[t, a, k].conjugate(), precision)
-                smooth, last = smooth + scaled(value * last, precision), value.conjugate()
+                pair, last = scaled(value * last, precision), value.conjugate()
+                smooth, rough = smooth + pair, rough + squared(pair)
         pilots, energy, expected = pilots + count, energy + own, expected + own_expected
         match = max(match, squared(product) / (own * own_expected + 1e-300) * max(count, 11))
     if not pilots:
@@ -61,8 +66,8 @@ def arrived(
     dropout, low = state.oscillator.dropout, min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
     foreseen, wrong = settings.on.dropouts and expected > 40 + 2 * doubt, 0.0
     # Under a burst of noise more is left, but it is white along the tones, as no channel is.
-    white = squared(smooth) * pilots < 4 * energy**2 and pilots >= _ENOUGH
-    if not (foreseen and (energy < low or (white and match < _FAINT and energy < 0.4 * expected))):
+    white = squared(smooth) < 4 * rough and pilots >= _ENOUGH
+    if not (foreseen and (energy < low or (white and match < _FAINT and left < 0.35 * expected))):
         dropout[0], dropout[1] = -1, dropout[1] + (dropout[0] >= 0)
     else:
         first = dropout[0] < 0
@@ -82,7 +87,7 @@ def arrived(
 
 @lane_function
 def show_doubt(trace: Trace, t: int, wrong: float) -> None:
-    """Add to the variance what a ``wrong`` guess about a vanished signal would cost."""
+    """Add this share of the predicted power to the variance, for a guess that may be ``wrong``."""
     for a in range(trace.channel.shape[1] if wrong else 0):
         for k in range(trace.channel.shape[2]):
             trace.variance[t, a, k] += wrong * squared(trace.prediction[t, a, k])

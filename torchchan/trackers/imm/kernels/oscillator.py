@@ -14,7 +14,7 @@ import numpy as np
 
 from torchchan.kernels.compiling import lane_function
 from torchchan.kernels.vectors import inner, phasor, scaled, squared
-from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, misfits
+from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, misfits, quietest_excess
 from torchchan.trackers.imm.kernels.equations import Equations, Prior, solve, whiten
 from torchchan.trackers.imm.state import GAIN, PHASE, TIMING, WALKS, Oscillator, Settings
 
@@ -39,6 +39,8 @@ _SEARCH_PRICE = 9.0
 # are usual.
 _SEARCH_STEPS, _WILD_STEPS = 64, 512
 _FEW_PATHS = 3
+# An impulse puts at least this share of the signal's power on every pilot.
+_IMPULSE = 0.5
 # The regression is linearised, which holds for steps of less than this many nepers² or radians².
 _LINEAR = 4.0
 _UNMEASURED = 1e30
@@ -286,6 +288,13 @@ def measure_offsets(
             # A missed move can only have caused a misfit if the signal stands above the noise.
             missed = again and strength > 4 * now.pilots
             doubts = 0 if missed else rare + (far and _calm(oscillator, scope, TIMING))
+            # Among so many delays, some always fit an impulse a little better.
+            doubts = (
+                2
+                if far
+                and quietest_excess(bursts, now.pilots) > _IMPULSE * strength / now.pilots + 1
+                else doubts
+            )
             price = _SEARCH_PRICE * (1 + doubts)
             take_off(eq, symbol, predicted)
             if explain(eq, bursts, prior, on).evidence > evidence - price:
@@ -294,9 +303,10 @@ def measure_offsets(
             else:
                 take_off(eq, symbol, trial)
                 explain(eq, bursts, prior, on)
-        explained, quietest = _measure(eq, work, antenna, reach), math.inf
-        for k in range(now.pilots):
-            quietest = min(quietest, bursts.best[k])
+        explained, quietest = (
+            _measure(eq, work, antenna, reach),
+            quietest_excess(bursts, now.pilots),
+        )
     # What is left over on all tones need not be white. It may be a few paths, and then a good part
     # of it looks like a move.
     unexplained = now.misfit - explained - now.pilots / quietest - 2 * math.sqrt(now.pilots)
