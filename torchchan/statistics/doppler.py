@@ -41,26 +41,27 @@ def by_path(
     solver = posterior @ adjoint
     floor = (np.abs(solver) ** 2) @ (noise / window.weight)
     taper, points = hann(time, time[-1] + 1), fft.next_fast_len(3 * int(time[-1] + gap))
-    series = np.zeros((time[-1] + 1, window.cells.shape[1], len(floor)), complex)
-    series[time] = (window.cells @ solver.T) * taper[:, None, None]
-    spectra = (np.abs(fft.fft(series, points, axis=0)) ** 2).mean(1) / (taper**2).sum()
-    frequency = fft.fftshift(fft.fftfreq(points))
+    antennas = window.cells.shape[1]
+    series = np.zeros((len(floor), antennas, points), complex)
+    series[..., time] = window.project(solver.T).T * taper
+    series = fft.fft(series, overwrite_x=True)
+    spectra = (series.real**2 + series.imag**2).sum(1).T / (antennas * (taper @ taper))
+    bins = np.arange(points) - points // 2
     # Unevenly spaced pilots copy a band to wherever their own spectrum has a line.
     lines = np.abs(fft.rfft(np.bincount(time, taper), points))[12:] > 0.2 * taper.sum()
-    resolved = np.abs(frequency) <= (0.5 * (12 + lines.argmax()) / points if lines.any() else 0.5)
-    spectra, frequency = fft.fftshift(spectra, 0)[resolved], frequency[resolved]
+    bins = bins[np.abs(bins) <= 0.5 * (12 + lines.argmax())] if lines.any() else bins
+    spectra, frequency = spectra[bins], bins / points
 
-    threshold = np.maximum(floor * (1 + 9 / np.sqrt(series.shape[1])), 2e-3 * spectra.max(0))
+    threshold = np.maximum(floor * (1 + 9 / np.sqrt(antennas)), 2e-3 * spectra.max(0))
     # Each band takes in its skirts, and so also closes the nulls that chance leaves within it.
     occupied = ndimage.maximum_filter1d(spectra > threshold, 7, axis=0)
     signal = np.maximum(spectra - floor, 0) * occupied
     labels, count = ndimage.label(occupied, [[0, 1, 0]] * 3)
     if not 1 < count <= 3 * MOST_COMPONENTS:
         return None
-    power, first, second = (
-        np.bincount(labels.ravel(), (signal * frequency[:, None] ** order).ravel())[1:]
-        for order in range(3)
-    )
+    filled = occupied.nonzero()
+    band, size, place = labels[filled] - 1, signal[filled], frequency[filled[0]]
+    power, first, second = (np.bincount(band, size * place**order) for order in range(3))
     centre = first / power
     own = np.sqrt((second.sum() - power @ centre**2) / power.sum())
     if not own < _NARROW * np.sqrt(second.sum() / power.sum() - (first.sum() / power.sum()) ** 2):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from torchchan.statistics.ranks import median
 from torchchan.statistics.window import Window
@@ -19,8 +19,8 @@ def usual_rate(values: np.ndarray, time: np.ndarray, rate: float, period: float)
 
     The values are known modulo ``period``.
     """
-    gaps = np.diff(time)
-    moves = (np.diff(values) - rate * gaps + period / 2) % period - period / 2
+    gaps = time[1:] - time[:-1]
+    moves = (values[1:] - values[:-1] - rate * gaps + period / 2) % period - period / 2
     if len(moves) < 3 or not moves.any():
         return rate
     distance = np.abs(moves - median(moves / gaps) * gaps)
@@ -101,46 +101,50 @@ class _Smear:
     def __init__(
         self, cells: np.ndarray, modes: np.ndarray, time: np.ndarray, tones: np.ndarray
     ) -> None:
-        self.cells, self.modes, self.time = cells, modes, time[:, None, None]
-        self.slope = -2j * np.pi * tones
+        self.cells, self.time = cells, time[:, None, None]
+        self.energy, self.slope = np.vdot(cells, cells).real, -2j * np.pi * tones
         # The slope moves a mode partly into the other modes, and partly out of them all.
         self.inside = modes.conj().T @ (self.slope[:, None] * modes)
-        self.outside = self.slope[:, None] * modes - modes @ self.inside
+        outside = self.slope[:, None] * modes - modes @ self.inside
+        self.overlap, self.both = outside.conj().T @ outside, np.hstack([modes, outside]).conj()
         self.misfit = 0.0
 
     def at(self, rates: np.ndarray) -> _Candidate:
-        cells, time, modes = self.cells, self.time, self.modes
+        cells, time, rank = self.cells, self.time, len(self.inside)
+        (symbols, antennas, pilots), free = cells.shape, cells.size - cells[..., :1].size * rank
         if rates.any():
             cells = cells * np.exp(-time * (1j * rates[0] + self.slope * rates[1]))
-        gains = cells @ modes.conj()
-        bins = fft.dct(gains, axis=0, norm="ortho")
-        power = (bins.real**2 + bins.imag**2).mean(1)
+        both = (cells.reshape(-1, pilots) @ self.both).reshape(symbols, antennas, -1)
+        bins = fft.dct(both[..., :rank], axis=0, norm="ortho")
+        power = (bins.real**2 + bins.imag**2).sum(1) / antennas
         # Each bin's variance is its power and that of the next ones, since spectra fall outwards.
-        variance = ndimage.correlate1d(power, np.full(4, 0.25), 0, origin=-2)
-        variance = np.maximum(variance, np.maximum(0.5 * power, 1))[:, None]
-        spectrum = (power - 1).sum(1)
-        rest = np.vdot(cells, cells).real - np.vdot(gains, gains).real
-        self.misfit = self.misfit or max(rest / max(cells.size - gains.size, 1), 1)
-        cost = cells.shape[1] * (np.log(variance[:, 0]) + power / variance[:, 0]).sum()
+        mirrored = np.concatenate([power, power[:-4:-1]])
+        pairs = mirrored[1:] + mirrored[:-1]
+        variance = np.maximum(0.25 * (pairs[2:] + pairs[:-2]), np.maximum(0.5 * power, 1))
+        spectrum, rest = power.sum(1) - rank, self.energy - antennas * power.sum()
+        self.misfit = self.misfit or max(rest / max(free, 1), 1)
+        cost = antennas * (np.log(variance) + power / variance).sum()
 
         # The regressors are the two rates, and a fixed timing offset beside them.
-        shrunk = bins * (1 - 1 / variance)
-        clean = fft.idct(shrunk, axis=0, norm="ortho")
-        ramped = fft.dct(clean * time, axis=0, norm="ortho")
-        within = np.stack([1j * ramped, ramped @ self.inside.T, shrunk @ self.inside.T])
-        within = (within / np.sqrt(variance)).reshape(3, -1)
-        beyond = np.stack([clean * time, clean]) / self.misfit
-        overlap = self.outside.conj().T @ self.outside * self.misfit
-        normal = (within.conj() @ within.T).real
-        flat = beyond.reshape(2, -1).conj()
-        normal[1:, 1:] += (flat @ (beyond @ overlap.T).reshape(2, -1).T).real
-        pull = (within.conj() @ (bins / np.sqrt(variance)).ravel()).real
-        pull[1:] += (flat @ (cells @ self.outside.conj()).ravel()).real
+        scale = variance[:, None] ** -0.5
+        shrunk = bins * (1 - scale**2)
+        beyond = np.empty((2, *bins.shape), complex)
+        beyond[1] = fft.idct(shrunk, axis=0, norm="ortho")
+        beyond[0] = beyond[1] * time
+        ramped = fft.dct(beyond[0], axis=0, norm="ortho")
+        sloped = np.concatenate([ramped, shrunk]).reshape(-1, rank) @ self.inside.T
+        within = np.concatenate([[1j * ramped], sloped.reshape(beyond.shape)]) * scale
+        within, flat = within.reshape(3, -1).view(float), beyond.reshape(2, -1).view(float)
+        normal, pull = within @ within.T, within @ (bins * scale).ravel().view(float)
+        moved = (beyond.reshape(-1, rank) @ self.overlap.T).reshape(2, -1).view(float)
+        normal[1:, 1:] += flat @ moved.T / self.misfit
+        pull[1:] += flat @ both[..., rank:].ravel().view(float) / self.misfit
         # In a channel that fades, the phase's rate is left alone: it would only chase the spectrum.
         slow = bool(spectrum[:3].sum() > 0.95 * spectrum.sum() > 0)
-        free = np.flatnonzero([slow, len(modes) > 2, len(modes) > 2])
-        step, system = np.zeros(3), normal[np.ix_(free, free)]
-        step[free] = np.linalg.solve(system + np.diag(1e-9 * system.diagonal() + 1e-30), pull[free])
-        promise = step @ pull - (pull[2] ** 2 / (normal[2, 2] + 1e-30) if len(modes) > 2 else 0)
+        fitted = slice(1 - slow, 3 if pilots > 2 else 1)
+        step, system = np.zeros(3), normal[fitted, fitted]
+        system = system + np.diag(1e-9 * system.diagonal() + 1e-30)
+        step[fitted] = np.linalg.solve(system, pull[fitted])
+        promise = step @ pull - (pull[2] ** 2 / (normal[2, 2] + 1e-30) if pilots > 2 else 0)
         still = bool(spectrum[0] > 0.995 * spectrum[:8].sum())
         return _Candidate(rates, cost + rest / self.misfit, step[:2], promise, still)

@@ -20,7 +20,8 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
     across = hann(positions, positions.max() + 1) * (weight > 0.1 * median(weight))
     grid = np.zeros((symbols, antennas, positions.max() + 1), complex)
     grid[..., positions] = cells * (along_time[:, None, None] * across)
-    spectrum = fft.fft2(grid, axes=(0, 2), overwrite_x=True).ravel()
+    spectrum = fft.fft(grid, overwrite_x=True)
+    spectrum = (fft.fft(spectrum, axis=0, overwrite_x=True) if symbols > 1 else spectrum).ravel()
     power = spectrum.real**2 + spectrum.imag**2
     if grid[:, 0].size < 4:
         # Too few cells to tell; assuming little noise falls back on least squares.
@@ -29,12 +30,13 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
         # Noise bins are exponential: a quarter lie below 0.288, and those below 2 average 0.687.
         floor = np.partition(power, len(power) // 4)[len(power) // 4] / 0.288
         for _ in range(3):
-            floor = power[power <= 2 * floor].mean() / 0.687
+            quiet = power[power <= 2 * floor]
+            floor = quiet.sum() / len(quiet) / 0.687
         # While the signal fills most bins, only the delays well before 0 are likely to be empty.
         span = grid.shape[-1]
         early = power.reshape(-1, span)[:, span // 2 : round(0.85 * span)]
         if early.size >= 4:
-            floor = min(floor, early.mean())
+            floor = min(floor, early.sum() / early.size)
     return float(floor / ((along_time**2).sum() * (across**2 / weight).sum()))
 
 
@@ -60,16 +62,16 @@ def spectrum_centre(gains: np.ndarray, noise: float, shift: float) -> float:
     """
     rows = len(gains)
     window, points = hann(np.arange(rows), rows), 4 * rows
-    spectrum = np.abs(fft.fft(gains * window[:, None], points, axis=0)) ** 2
-    spectrum = spectrum.mean(1) / (window**2).sum()
+    bins = fft.fft(gains.T * window, points)
+    spectrum = (bins.real**2 + bins.imag**2).sum(0) / (len(bins) * (window @ window))
     peak = int(spectrum.argmax())
     if spectrum[peak] < 30 * noise:
         return shift
     threshold = max(noise * (1 + 7 / np.sqrt(gains.shape[1])), 3e-3 * spectrum[peak])
-    occupied = np.roll(spectrum > threshold, points // 2 - peak)
+    occupied = (spectrum > threshold)[np.arange(points) + (peak - points // 2) % points - points]
     # The band is the run around the peak, in which narrow gaps do not count.
     places = np.flatnonzero(occupied)
-    run = np.cumsum(np.diff(places, prepend=places[0]) > max(points // 16, 1))
+    run = np.append(0, (places[1:] - places[:-1] > max(points // 16, 1)).cumsum())
     inside = places[run == run[places.searchsorted(points // 2)]]
     band = np.arange(inside[0], inside[-1] + 1) - points // 2 + peak
     signal = np.maximum(spectrum - noise, 0)

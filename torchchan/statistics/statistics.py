@@ -62,7 +62,7 @@ def choose(
     """
     sent = np.asarray((pilots.weight > 0).any(1))
     counts, steady, everything = sent.sum(1), np.asarray(sent.all(0)), np.arange(len(sent))
-    if sent[:, ~steady].any(1).mean() < 0.3 or counts[-1] < 0.3 * counts.max():
+    if np.count_nonzero(counts > steady.sum()) < 0.3 * len(sent) or counts[-1] < 0.3 * counts.max():
         # Most symbols have the same pilots. Any others, such as a preamble, are used by themselves
         # for as long as those are too few for the paths, or would take some for aliases.
         comb = Comb.of(tones, steady * 1.0) if steady.any() else None
@@ -170,7 +170,7 @@ def doppler_centroid(
         return centroid
     strong = basis[window.comb.columns][:, power >= 0.01 * power.max()]
     strong = strong / np.sqrt(window.weight @ np.abs(strong) ** 2 + 1e-300)
-    gains = (window.cells @ (strong.conj() * window.weight[:, None])).reshape(len(window.time), -1)
+    gains = window.project(strong.conj() * window.weight[:, None]).reshape(len(window.time), -1)
     turn = np.exp(1j * centroid * np.arange(len(gains)))[:, None]
     return spectrum_centre(gains * turn, noise, centroid)
 

@@ -1,5 +1,6 @@
 """Recent pilots as a full grid, and the few snapshots of the channel that they hold."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -80,16 +81,17 @@ class Window:
     def __init__(self, pilots: PilotRows, comb: Comb) -> None:
         self.comb, self.time = comb, pilots.time
         weight = pilots.weight.take(comb.columns, -1)
-        self.weight = weight.mean((0, 1))
+        self.count = weight[..., 0].size
+        self.weight = weight.sum((0, 1)) / self.count
         self.weight = np.maximum(self.weight, 1e-12 * self.weight.max())
         # Each antenna is scaled to the same noise, which leaves the mean power as it is.
-        antenna = np.maximum((weight / self.weight).mean((0, 2)), 1e-30)[:, None]
+        antenna = (weight / self.weight).sum((0, 2)) / weight[:, 0].size
+        antenna = np.maximum(antenna, 1e-30)[:, None]
         self._share = weight / (self.weight * antenna)
-        self.fixed = bool((self._share > 0).all())
+        self.fixed = bool(self._share.min() > 0)
         self._value = pilots.value.take(comb.columns, -1) * np.sqrt(antenna)
         self._estimate = pilots.estimate.take(comb.columns, -1) * np.sqrt(antenna)
         self.cells = self._fill(self._estimate)
-        self.count = weight[..., 0].size
 
     def _fill(self, estimate: np.ndarray) -> np.ndarray:
         return estimate + self._share * (self._value - estimate)
@@ -97,7 +99,11 @@ class Window:
     @property
     def symbols(self) -> float:
         """How many full symbols the pilots would make."""
-        return float((self._share > 0).mean() * len(self.cells))
+        return np.count_nonzero(self._share) / self._share[0].size
+
+    def project(self, matrix: np.ndarray) -> np.ndarray:
+        """The cells times a ``matrix`` ``[pilots, any]``, as one product for all symbols."""
+        return (self.cells.reshape(self.count, -1) @ matrix).reshape(*self.cells.shape[:2], -1)
 
     def power(self) -> float:
         """The mean of weight · |cell|²."""
@@ -131,8 +137,8 @@ class Window:
             cells = self._fill(fft.idct(slow, n=symbols, axis=0, norm="ortho"))
         # The cosine transform leaks less than the Fourier transform and keeps the noise white.
         bins = fft.dct(cells, axis=0, norm="ortho")[:band] * np.sqrt(self.weight)
-        power = (bins.real**2 + bins.imag**2).mean(-1)
-        level, margin = power.mean(-1), 1 + 5 / np.sqrt(antennas * pilots)
+        power = (bins.real**2 + bins.imag**2).sum(-1) / pilots
+        level, margin = power.sum(-1) / antennas, 1 + 5 / math.sqrt(antennas * pilots)
         # Where estimates stand in for pilots, their errors lift the floor above the noise.
         floor = noise if self.fixed else 1.5 * noise
         holds_signal = (level > noise * margin) | (level == level.max())

@@ -74,7 +74,7 @@ def unwrap(paths: Paths, resolution: float, allowed: Range | None) -> tuple[np.n
     """
     origin, share = allowed[0] if allowed else 0.0, paths.power / paths.power.sum()
     first = (paths.delay - origin) % 1 + origin
-    excess = np.tile((first - first[:, None]) % 1, (2, 1))
+    excess = (first - np.concatenate([first, first])[:, None]) % 1
     delay = np.concatenate([first, first - 1])[:, None] + excess
     # The profile starts with its first strong path. Weak ones may come before, but seldom do.
     start = np.where(share >= 0.1 * share.max(), delay, np.inf).min(1)
@@ -84,11 +84,11 @@ def unwrap(paths: Paths, resolution: float, allowed: Range | None) -> tuple[np.n
     margin, weakest = max(2 * resolution, 0.07), max(share.min(), _WEAK)
     early = ((late < -margin) & (np.abs(delay - origin) > margin)) @ share
     price += 8 * (early > 0) + 3 * np.log1p(early / weakest)
-    price += range_price(delay, allowed) @ amplitude
+    price += range_price(delay, allowed) @ amplitude if allowed else 0.0
     # Where every cut goes through a cluster, the one between the weakest paths does least harm.
-    cut = np.minimum(np.tile(share, 2), share[excess.argmax(1)]) / weakest
-    close = excess.max(1) > 1 - np.clip(0.07, 1.5 * resolution, 4 * resolution)
-    price += close * (12 + 4 * np.log(cut.clip(1)))
+    cut = np.minimum(np.concatenate([share, share]), share[excess.argmax(1)]) / weakest
+    close = excess.max(1) > 1 - min(max(0.07, 1.5 * resolution), 4 * resolution)
+    price += close * (12 + 4 * np.log(np.maximum(cut, 1)))
     price += (4 if allowed else 12) * (delay - origin > 0.93).sum(1)
     # A profile that is far from 0 either way is not settled by its weak paths, which may be ghosts.
     best = int(price.argmin())

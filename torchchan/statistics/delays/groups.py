@@ -11,15 +11,17 @@ _FEWEST_PILOTS = 3
 
 def find_steps(snapshots: np.ndarray, positions: np.ndarray) -> tuple[int, ...]:
     """The pilots that start a new group; ``snapshots`` is ``[pilots, snapshots]``."""
-    gaps = np.diff(positions)
+    gaps = positions[1:] - positions[:-1]
     if len(gaps) < 3 * _FEWEST_PILOTS:
         return ()
     products = (snapshots[1:] * snapshots[:-1].conj()).sum(1)
     turn = median(np.angle(products[gaps == gaps.min()])) / gaps.min()
     change = snapshots[1:] - snapshots[:-1] * np.exp(1j * turn * gaps)[:, None]
     size = (np.abs(change) ** 2).sum(1)
-    for gap in np.unique(gaps):
+    for gap in set(gaps.tolist()):
         size[gaps == gap] /= median(size[gaps == gap]) + 1e-300
+    if not size.max() > _STEP:
+        return ()
     # Both sides of a step are calm, unlike those of a wrong tone or a notch.
     beside = np.maximum(np.append(size[1:], np.inf), np.append(np.inf, size[:-1]))
     clear = (size > _STEP) & (size > 4 * beside)

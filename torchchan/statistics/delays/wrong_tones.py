@@ -72,14 +72,14 @@ def _mend(
     for _ in range(3):
         inverse = np.linalg.inv(covariance / noise + np.diag(excess))
         whitened, kept = inverse @ values, inverse.diagonal().real
-        energy = (np.abs(whitened) ** 2).mean(1) / (noise * kept**2) * counts
+        energy = (np.abs(whitened) ** 2).sum(1) / (count * noise * kept**2) * counts
         before, excess = excess, np.ones(pilots)
         if energy.max() > 4 * counts[0]:
             # The noise may be an upper bound, and the tones in line show how far it is too high.
             floor = np.maximum(1 / kept - before, 0)
             scale = max(median(energy / (floor + 1)) / counts[0] / 0.7, 1e-3)
             segment(energy / min(scale, 1), counts, floor, 1.0, 6.0, 6.0, excess, path)
-        if np.allclose(excess, before, rtol=0.5):
+        if (np.abs(excess - before) <= 0.5 * before).all():
             break
     residual = whitened * before[:, None]
     return values - residual * (1 - 1 / before)[:, None], before

@@ -53,6 +53,8 @@ _MOST_ROUNDS = 4
 _SETTLED = 24
 # A tone with this many times the usual noise may be one that the receiver's filter changes.
 _SUSPECT = 2.0
+# Pilots hop if a symbol's span less than this share of the tones that any span.
+_HOPPING = 0.7
 
 _Windows = tuple[Window, Window | None]
 
@@ -139,7 +141,8 @@ def fit(
     # The pilots leave the same combinations of the gains unseen for long when they are few, when
     # they differ between the antennas, and when bursts hit a part of the band.
     few = np.count_nonzero(weight[-1, 0]) < len(models[0].basis)
-    unseen = len(weight) >= _LONG and (few or hit or on_own_tones(weight))
+    hopping = np.ptp(weight[-1].nonzero()[1]) < _HOPPING * np.ptp(nominal.nonzero()[0])
+    unseen = hopping or (len(weight) >= _LONG and (few or hit or on_own_tones(weight)))
     coupled = [
         on.joint and 1 < len(model.basis) <= _MOST_JOINT_RANK and bool(unseen or model.by_path)
         for model in models
@@ -219,9 +222,7 @@ def _learn(
     whole = chosen is not None and len(chosen[0]) == len(weight)
     everything = chosen if whole else choose(pilots, tones, known._replace(reach=0.0))
     assert everything is not None
-    used = (chosen or everything)[0]
-    scale = np.exp(2 * rows.offsets[used, :, GAIN]) / noise.level[used] / noise.level[used].size
-    nominal = np.tensordot(scale, weight if whole else weight[used]) / noise.shape
+    nominal = _nominal_weight(evidence, (chosen or everything)[0])
     unit = given._replace(noise_variance=None if given.noise_variance is None else 1.0)
     basis, power = old.basis.T, old.power[: len(old.basis)]
 
@@ -266,6 +267,25 @@ def _learn(
         if found is not None and (own := found.by_path) is not None:
             found = found._replace(by_path=own._replace(shift=own.shift - turn))
     return found, nominal, change
+
+
+def _nominal_weight(evidence: _Evidence, used: np.ndarray) -> np.ndarray:
+    """Each tone's mean weight in the ``used`` symbols, ``[tones]``.
+
+    Beyond their outermost pilots, all symbols count: the basis must cover wherever pilots hop to.
+    """
+    rows, weight, noise, _ = evidence
+    scale = np.exp(2 * rows.offsets[..., GAIN]) / noise.level
+    cells, tones = scale.size, weight.shape[-1]
+    nominal = scale.ravel() @ weight.reshape(cells, tones) / cells
+    if len(used) < len(weight):
+        own = np.tensordot(scale[used], weight[used]) / scale[used].size
+        first, last = own.nonzero()[0][[0, -1]]
+        if last - first < _HOPPING * np.ptp(nominal.nonzero()[0]):
+            nominal[first : last + 1] = own[first : last + 1]
+        else:
+            nominal = own
+    return nominal / noise.shape
 
 
 def _windows(pilots: PilotRows, used: np.ndarray, comb: Comb, onset: int) -> _Windows:

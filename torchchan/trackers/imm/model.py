@@ -37,10 +37,16 @@ def build(
     power[:rank], shift[:rank] = expansion.power, expansion.shift
     level = np.zeros(len(power), np.int64)
     snr_db = 10 * np.log10(expansion.power / (noise * gap))
-    level[:rank] = np.abs(snr_db[:, None] - LEVELS_DB.numpy()).argmin(-1)
+    level[:rank] = _level_edges().searchsorted(snr_db)
     basis, prior = np.ascontiguousarray(expansion.basis.T), mode_prior(gap, doppler).numpy().copy()
     fields = expansion.residue, weight, noise_shape, prior
     return Model(basis, power, level, shift, *fields, gap, -1, False, np.ones(len(weight), complex))
+
+
+@cache
+def _level_edges() -> np.ndarray:
+    """The SNRs in dB halfway between those of the bank."""
+    return (0.5 * (LEVELS_DB[1:] + LEVELS_DB[:-1])).numpy()
 
 
 def delayed(model: Model, delay: float, tones: np.ndarray) -> Model:
@@ -70,7 +76,9 @@ def no_model(tones: int, doppler: float | None, rank: int = 0) -> Model:
 
 def stationary(model: Model) -> np.ndarray:
     """The modes' covariances before any pilot, ``[padded rank, modes, 6, 6]``."""
-    return bank().models.covariance.numpy()[model.level] * model.power[:, None, None, None]
+    covariance = bank().models.covariance.numpy().take(model.level, 0)
+    covariance *= model.power[:, None, None, None]
+    return covariance
 
 
 def initial_filter(
@@ -93,11 +101,12 @@ def _initial_belief(model: Model, antennas: int, doppler_given: bool, log: bool)
         if not log:
             prior = prior * _smooth_first() / (prior @ _smooth_first())
         # Until a second pilot tells more, hold the first one and do not let it fade.
-        prior = 0.1 * prior + 0.9 * (bank().doppler == bank().doppler.min()).numpy()
+        prior = 0.1 * prior
+        prior[bank().doppler.numpy().argmin()] += 0.9
     rank = len(model.basis) if model.joint_mode >= 0 else 0
     return Belief(
         np.zeros((antennas, *covariance.shape[:-1]), complex),
-        covariance[None].repeat(antennas, 0),
+        covariance[None].repeat(antennas, 0) if antennas > 1 else covariance[None],
         np.log(prior),
         np.zeros(len(prior)),
         np.zeros((antennas, ORDER * rank), complex),
@@ -120,8 +129,9 @@ def _smooth_first() -> np.ndarray:
 
 def _block_diagonal(covariances: np.ndarray) -> np.ndarray:
     """The joint filter's covariance of independent gains, from theirs ``[rank, 6, 6]``."""
-    rank = len(covariances)
-    joint = np.einsum("ide,ij->diej", covariances, np.eye(rank, dtype=complex))
+    rank, gains = len(covariances), np.arange(len(covariances))
+    joint = np.zeros((ORDER, rank, ORDER, rank), complex)
+    joint[:, gains, :, gains] = covariances
     return joint.reshape(ORDER * rank, ORDER * rank)
 
 
@@ -173,8 +183,9 @@ def rebase(mean: Array, covariance: Array, change: Rebase) -> tuple[Array, Array
 def carried(belief: Belief, change: Rebase, model: Model, old_rank: int) -> Belief:
     """A belief in the basis of a new ``model``, which has a joint filter only if it had one."""
     rank = len(model.basis) if model.joint_mode >= 0 else 0
-    rotation = np.kron(np.eye(ORDER), change.rotation[:rank, :old_rank])
-    rotation = rotation[:, : belief.joint_mean.shape[1]]
+    rotation = np.zeros((0, belief.joint_mean.shape[1]))
+    if rank:
+        rotation = np.kron(np.eye(ORDER), change.rotation[:rank, :old_rank])
     joint = rotation @ belief.joint_covariance @ rotation.conj().T
     log_probability = belief.log_probability + change.prior
     error = np.zeros((len(belief.mean), len(model.power), *belief.phase_error.shape[2:]), complex)

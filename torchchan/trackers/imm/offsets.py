@@ -93,9 +93,10 @@ def misplaced_gain(history: History, level: np.ndarray, align: bool) -> np.ndarr
 
 def wild(rows: History, rates: np.ndarray, offset: int) -> bool:
     """Whether the phase or the timing moves so far in most symbols that it can have no rate."""
-    moves = np.diff(rows.offsets[:, 0, offset]) - rates[offset] * np.diff(rows.time)
-    if len(moves) < 3:
+    if len(rows.time) < 4:
         return False
+    values = rows.offsets[:, 0, offset] - rates[offset] * (rows.time - rows.time[0])
+    moves = values[1:] - values[:-1]
     if offset == TIMING:
         return bool(median(np.abs(moves)) * rows.value.shape[-1] > 0.06)
     return len(moves) > 8 and abs(np.exp(1j * moves).mean()) < 0.4
@@ -115,12 +116,10 @@ def aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRow
     """The rows without their offsets, and with all antennas' pilots on the same tones."""
     inverse = offset_factor(-rows.offsets, tones)
     precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
-    pilots = PilotRows(
-        rows.value * inverse,
-        precision,
-        np.where(np.isfinite(rows.estimate), rows.estimate, 0) * inverse,
-        rows.time,
-    )
+    estimate = rows.estimate
+    if not np.isfinite(estimate.sum()):
+        estimate = np.where(np.isfinite(estimate), estimate, 0)
+    pilots = PilotRows(rows.value * inverse, precision, estimate * inverse, rows.time)
     return on_one_comb(pilots, tones)
 
 
