@@ -36,7 +36,7 @@ def accuracy_db(channel, stored):
     return 10 * (received - channel * sent).abs().square().mean().log10().item()
 
 
-@pytest.mark.parametrize("name", [f"state_{version}.pt" for version in range(1, 5)])
+@pytest.mark.parametrize("name", [f"state_{version}.pt" for version in range(1, 6)])
 def test_a_stored_state_goes_on_as_accurately(name):
     stored = torch.load(HERE / name, weights_only=True)
     tracker, call = torchchan.IMMTracker(), (stored["received"], stored["known"])

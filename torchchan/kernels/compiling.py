@@ -78,6 +78,16 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def without_subnormals(compiled: Any, *arguments: Any) -> Any:
+    """Run a kernel. Unlikely modes and vanishing variances go subnormal, which is often slow."""
+    was_flushing = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        return compiled(*arguments)
+    finally:
+        torch.set_flush_denormal(was_flushing)
+
+
 def launch(compiled: Any, count: int, cost: int, *arguments: Any) -> list[Any]:
     """Run ``compiled(begin, end, *arguments)`` over ``range(count)`` on PyTorch's share of cores.
 
@@ -101,14 +111,8 @@ def launch(compiled: Any, count: int, cost: int, *arguments: Any) -> list[Any]:
 
     def work() -> list[Any]:
         results = []
-        # Unlikely modes and vanishing variances go subnormal, which is slow on many CPUs.
-        was_flushing = sys.float_info.min / 2 == 0
-        torch.set_flush_denormal(True)
-        try:
-            while share := _take(shares):
-                results.append(compiled(*share, *arguments))
-        finally:
-            torch.set_flush_denormal(was_flushing)
+        while share := _take(shares):
+            results.append(without_subnormals(compiled, *share, *arguments))
         return results
 
     if threads == 1:

@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from torchchan import IMMTracker
+from tests.trackers.imm.random_links import random_link
+from torchchan import IMMTracker, ofdm
 from torchchan.ofdm import Pilots
 from torchchan.ofdm.constellation import points
 
@@ -57,3 +58,30 @@ def test_below_the_noise_false_jumps_do_not_leave_it_on_a_wrong_alias(simulate, 
     frame = simulate(48, 150, seed=77, channel=channel, constellation="16qam", snr=-5)
     out = IMMTracker(constellation="16qam")(frame.received[32:], frame.known)
     assert error_db(out.channel, frame.channel[32:], slice(50, None)) < -6.5
+
+
+SLOTS = Pilots(2, period=14, symbols=(2, 11))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [ofdm.TimingSteps(0.9, 45), ofdm.Dropouts(0.03, 2), ofdm.Interference(5, rate=0.03)],
+    ids=["timing steps", "dropouts", "impulses"],
+)
+def test_a_fault_between_the_pilots_does_not_lead_decisions_astray(simulate, error_db, fault):
+    frame = simulate(3, 112, 0.003, snr=22, pilots=SLOTS, impairments=[fault])
+    rows = (frame.known != 0).any(-1) & (torch.arange(112) > 28)
+    trackers = IMMTracker(), IMMTracker(constellation="qpsk")
+    alone, both = (tracker(frame.received, frame.known) for tracker in trackers)
+    assert error_db(both.channel, frame.channel, rows) < error_db(
+        alone.channel, frame.channel, rows
+    )
+    stated = 10 * both.variance[:, 28:].mean().log10()
+    assert stated > error_db(both.channel, frame.channel, slice(28, None)) - 4
+
+
+@pytest.mark.parametrize("seed", [118, 119])
+def test_tones_weighed_otherwise_since_a_change_teach_no_false_paths(error_db, seed):
+    frame, _ = random_link(seed)
+    out = IMMTracker(constellation="qpsk")(frame.received, frame.known)
+    assert error_db(out.channel, frame.channel, slice(28, None)) < -30

@@ -1,5 +1,6 @@
 """The timing offset and the delays must keep to the right alias, however long the stream."""
 
+import copy
 
 import pytest
 
@@ -18,6 +19,7 @@ def test_timing_that_has_slipped_by_whole_aliases_is_read_right_again(
 ):
     frame, tracker = simulate(2, 330, channel=PATHS, **LINK), IMMTracker(**options)
     state = tracker(frame.received[:, :120], frame.known[:120]).state
+    state = copy.deepcopy(state)
     for own in filters_of(state):
         own.oscillator.offsets[:, TIMING] += aliases / 4
     out = tracker(frame.received[:, 120:], frame.known[120:], state)

@@ -243,3 +243,25 @@ def test_an_impulse_soon_after_real_steps_is_not_taken_for_another(error_db):
     frame, _ = random_link(5083)
     out, rows = IMMTracker()(frame.received, frame.known), (frame.known != 0).any(-1).flatten()
     assert error_db(out.channel[:, rows], frame.channel[:, rows]) < -15
+
+
+@pytest.mark.parametrize("seed", [6005, 6033], ids=["dropouts under bursts", "impulses"])
+def test_noise_does_not_hide_a_dropout_or_pass_for_a_timing_jump(error_db, seed):
+    frame, _ = random_link(seed)
+    rows = (frame.known != 0).any(-1) & (torch.arange(len(frame.known)) >= 28)
+    assert error_db(IMMTracker()(frame.received, frame.known).channel, frame.channel, rows) < -27
+
+
+@pytest.mark.parametrize("seed", [103, 116, 128])
+def test_pilots_that_hop_between_the_halves_of_the_band(seed):
+    frame, _ = random_link(seed)
+    symbols, tones = frame.known.shape
+    sent = (torch.arange(symbols)[:, None] // 14 % 2 == 1) == (torch.arange(tones) >= tones // 2)
+    known = frame.known * sent
+    scored = sent & (known != 0).any(-1, keepdim=True) & (torch.arange(symbols) >= 28)[:, None]
+    ours, plain = (tracker(frame.received, known) for tracker in (IMMTracker(), LSTracker()))
+    error, least_squares = (
+        decibels((out.channel - frame.channel)[:, scored].abs().square()) for out in (ours, plain)
+    )
+    assert error < least_squares - 8
+    assert abs(decibels(ours.variance[:, scored]) - error) < 4

@@ -78,3 +78,17 @@ def test_the_kernels_cells_are_those_that_gradients_flow_through(dtype):
     cells = Inputs.of(received.conj(), known, known.shape, layout).cells(0, 0)
     for own, tensor in zip(cells, PilotCells.of(received.conj(), known, layout), strict=False):
         torch.testing.assert_close(torch.from_numpy(own).to(tensor.dtype), tensor[0])
+
+
+@pytest.mark.parametrize("inference", [False, True])
+def test_a_state_may_be_overwritten_in_place(simulate, inference):
+    frame, tracker = simulate(1, 6), IMMTracker()
+    first, later = (
+        (frame.received[:, :5], frame.known[:5]),
+        (frame.received[:, 5:], frame.known[5:]),
+    )
+    with torch.inference_mode(inference):
+        state, turned = tracker(*first).state, tracker(-first[0], first[1]).state
+        state["items"][0]["filter"].copy_(turned["items"][0]["filter"])
+        copied = copy.deepcopy(state)
+        assert_identical(tracker(*later, state), tracker(*later, copied))

@@ -160,7 +160,7 @@ class Record(NamedTuple):
             raise ValueError("the history does not fit the stream")
 
     def _rows(self, recent: np.ndarray) -> np.ndarray:
-        return recent.view(_row_type(self.earlier))[:, 0]
+        return np.frombuffer(recent, _row_type(self.earlier))
 
 
 def _row_type(history: History) -> np.dtype:

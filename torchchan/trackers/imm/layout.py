@@ -49,7 +49,7 @@ class Layout:
             )
         self.shared = shared
         self.order = [*(axis for axis in range(len(leading)) if axis not in shared), *shared]
-        self.sorted = [leading[axis] for axis in self.order]
+        self.sorted = tuple(leading[axis] for axis in self.order)
         self.batch = math.prod(self.sorted[: len(leading) - len(shared)])
         self.antennas = math.prod(leading[axis] for axis in shared)
         self.bands = 1
@@ -109,8 +109,9 @@ class Layout:
 
     def _restore(self, values: Array) -> Array:
         """From ``[batch, symbols, antennas, ...]`` to ``[*leading, symbols, ...]``."""
-        shape = (*self.sorted, values.shape[1], *values.shape[3:])
-        values = (values if self.antennas == 1 else values.swapaxes(1, 2)).reshape(shape)
+        shape = values.shape
+        values = values if self.antennas == 1 else values.swapaxes(1, 2)
+        values = values.reshape(self.sorted + shape[1:2] + shape[3:])
         if not self.in_order:
             values = library(values).moveaxis(values, list(range(len(self.order))), self.order)
         return values

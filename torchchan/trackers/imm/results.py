@@ -16,6 +16,8 @@ from torchchan.trackers.imm.state import PHASE, TIMING, Model
 from torchchan.trackers.imm.stream import Pass
 from torchchan.trackers.interface import Estimate, State
 
+_CPU = torch.device("cpu")
+
 
 class Results(NamedTuple):
     """All arrays or all tensors, each with the axes ``[items, symbols]`` first.
@@ -62,10 +64,9 @@ class Results(NamedTuple):
             fields[:2] = _with_gains(trace[:2], model, tones, *after)
             fields[2:4] = _with_gains(trace[2:4], model, tones, trace.predicted_offsets, *before)
             fields[5] = gains.log_probability.exp()
-        oscillator = np.empty((end - begin, 3))
-        oscillator[:, 0], oscillator[:, 1] = done.rates[PHASE] / (2 * math.pi), done.rates[TIMING]
-        oscillator[:, 2] = trace.jumped
-        fields.append(oscillator)
+        rates = done.rates.tolist()
+        rates = rates[PHASE] / (2 * math.pi), rates[TIMING]
+        fields.append(np.array([(*rates, jumped) for jumped in trace.jumped.tolist()]))
         if isinstance(self.channel, Tensor):
             fields = list(map(torch.as_tensor, fields))
         if end == written:
@@ -109,28 +110,18 @@ def estimate(results: Results, layout: Layout, state: State, device: torch.devic
         middles = arrays.asarray(np.tile(layout.middles, layout.batch)[:, None])
         oscillator[..., 0] += oscillator[..., 1] * middles
     oscillator, cells = layout.per_symbol(oscillator), [layout.join(part) for part in results[:5]]
-    fields = (
-        *cells,
-        probability,
-        arrays.exp((probability * log_dopplers).sum(-1)),
-        cells[4].sum(-1) / layout.subcarriers,
-        oscillator[..., 0],
-        oscillator[..., 1],
-        oscillator[..., 2] > 0,
-    )
+    doppler = arrays.exp(probability @ log_dopplers)
+    noise = cells[4].sum(-1) / layout.subcarriers
+    offsets = oscillator[..., 0], oscillator[..., 1], oscillator[..., 2] > 0
+    # In the order of ``Estimate``.
+    fields = [*cells[:4], probability, doppler, noise, cells[4], *offsets]
     if arrays is np:
-        tensors = [torch.from_numpy(np.ascontiguousarray(field)) for field in fields]
+        fields = list(map(torch.from_numpy, map(np.ascontiguousarray, fields)))
     else:
-        tensors = [field.contiguous() for field in fields]
-    if device.type != "cpu":
-        tensors = [tensor.to(device) for tensor in tensors]
-    return Estimate(state=state, **dict(zip(_FIELDS, tensors, strict=True)))
-
-
-_FIELDS = (
-    *Results._fields[:5],
-    *("mode_probability", "doppler", "noise_variance", "carrier_offset", "clock_offset", "jumped"),
-)
+        fields = [field.contiguous() for field in fields]
+    if device != _CPU:
+        fields = [field.to(device) for field in fields]
+    return Estimate(*fields[:2], state, *fields[2:7], None, *fields[7:])
 
 
 @cache

@@ -198,7 +198,7 @@ class IMMTracker(nn.Module):
             own.stream = latest
 
         later = pack_state("IMMTracker", shape, **self._options(), shared_axes=shared)
-        later["format"], later["like"] = _FORMAT, received.new_empty(0)
+        later["format"], later["like"] = _FORMAT, _like(received.dtype, received.device)
         later["items"] = [own.store() for own in held]
         later["time"] = streams[0].time if streams else 0
         if stages.follows_array(self.array, layout):
@@ -267,6 +267,13 @@ class IMMTracker(nn.Module):
             raise ValueError(f"symbol_probability needs {count} points on its last axis")
         if not ((probability >= 0) & probability.isfinite()).all():
             raise ValueError("symbol_probability must be finite and at least 0")
+
+
+@lru_cache(8)
+@torch.inference_mode(False)
+def _like(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An empty tensor, by which a state tells ``predict`` its precision and device."""
+    return torch.empty(0, dtype=dtype, device=device)
 
 
 @lru_cache(8)

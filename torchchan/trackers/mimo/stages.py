@@ -49,6 +49,8 @@ def _reading_state() -> Iterator[None]:
 
 def _axes(received: Tensor, known: Tensor, antennas: list[int]) -> State | None:
     """Those of the streams and of the antennas that they reach; None if no cell is shared."""
+    if known.ndim <= 2:
+        return None
     count = max(received.ndim, known.ndim)
     own, sent = ([1] * (count - x.ndim) + list(x.shape) for x in (received, known))
     # Pilots that are merely expanded along an axis are one stream's.

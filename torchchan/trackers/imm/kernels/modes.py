@@ -90,7 +90,7 @@ class Modes(NamedTuple):
         means: ``[antennas, groups, modes, 6]``.
         covariances: ``[antennas, groups, modes, 6, 6]``.
         dynamics: ``[groups, modes, 7]``.
-        stationary: At unit power, ``[groups, modes, 6, 6]``.
+        stationary: At unit power, ``[groups, modes, 6, 6]``; 0 until a pass needs it.
         weights: Scratch, as are the last two.
     """
 
@@ -119,7 +119,6 @@ def load_modes(pool: Pool, rows: Rows, model: Model, antennas: int) -> Modes:
     once = np.intp(0), np.intp(1)
     for group in range(groups):
         load(vectors(modes.dynamics[group]), rows.dynamics, group * LANES, once[0], count)
-        load(vectors(modes.stationary[group]), rows.stationary, group * LANES, once[0], count)
         for mode in range(count):
             modes.dynamics[group, mode, ORDER] *= read(model.power, group * LANES)
         for a in range(antennas):
@@ -127,6 +126,15 @@ def load_modes(pool: Pool, rows: Rows, model: Model, antennas: int) -> Modes:
             load(vectors(modes.means[a, group]), rows.mean, row, *once)
             load(vectors(modes.covariances[a, group]), rows.covariance, row, *once)
     return modes
+
+
+@lane_function
+def _need_stationary(modes: Modes, rows: Rows) -> None:
+    for group in range(len(modes.dynamics)):
+        if sum_lanes(modes.stationary[group, 0, 0, 0]):
+            return
+        place = group * LANES, np.intp(0), len(modes.weights)
+        load(vectors(modes.stationary[group]), rows.stationary, *place)
 
 
 @lane_function
@@ -211,6 +219,7 @@ def update_modes(
     for a in range(len(modes.means)):
         changed |= trace.inflation[t, a] > 0
     if changed:
+        _need_stationary(modes, rows)
         _weigh(modes, model, trace, t, 1.0, inflated, spread)
     _weigh(modes, model, trace, t, 0.0, evidence, spread)
     leader, log_probability, total = 0, trace.log_probability[t], 0.0
@@ -252,6 +261,7 @@ def update_modes(
         lost = belief.deficit[mode] > _LOST and max(mode, leader) < JAKES_MODES
         if lost and settings.on.mixing:
             belief.deficit[mode], trace.mixed_from[t, mode] = 0.0, leader
+            _need_stationary(modes, rows)
             _mix(modes, model, mode, leader, rows.speeds[mode, leader])
 
 

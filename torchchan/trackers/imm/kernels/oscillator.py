@@ -276,25 +276,22 @@ def measure_offsets(
         trial[PHASE] += math.atan2(gain.imag, gain.real)
         trial[TIMING] += step[TIMING] / (2 * math.pi * reach)
 
-    quietest = 1.0
+    # Another transmitter's signal at another delay looks much like a jump of the timing.
+    far, quietest = abs(trial[TIMING] - predicted[TIMING]) * reach > 0.15, 1.0
+    unusual = far and _calm(oscillator, scope, TIMING)
+    doubted = left and (rare or unusual)
     # Pilots fewer than the gains cannot tell a small move from a change, and the move is likelier.
-    if (misfits(eq, explained) and (left or not work.few[0])) or (left and rare):
+    if (misfits(eq, explained) and (left or not work.few[0])) or doubted:
         # Something else has happened, which the move must be measured beside.
         poor = now.energy > 0.2 * before
         evidence = explain(eq, bursts, prior, on).evidence
-        if left and (rare or poor):
-            # Another transmitter's signal at another delay looks much like a jump of the timing.
-            far = abs(trial[TIMING] - predicted[TIMING]) * reach > 0.15
+        if doubted or (left and poor):
             # A missed move can only have caused a misfit if the signal stands above the noise.
             missed = again and strength > 4 * now.pilots
-            doubts = 0 if missed else rare + (far and _calm(oscillator, scope, TIMING))
-            # Among so many delays, some always fit an impulse a little better.
-            doubts = (
-                2
-                if far
-                and quietest_excess(bursts, now.pilots) > _IMPULSE * strength / now.pilots + 1
-                else doubts
-            )
+            doubts = 0 if missed else rare + unusual
+            # Among so many delays, one always fits an impulse a little.
+            impulse = quietest_excess(bursts, now.pilots) > 1 + _IMPULSE * strength / now.pilots
+            doubts = 2 if far and impulse else doubts
             price = _SEARCH_PRICE * (1 + doubts)
             take_off(eq, symbol, predicted)
             if explain(eq, bursts, prior, on).evidence > evidence - price:

@@ -1,9 +1,6 @@
 """Starts filter passes, and keeps their work space from one to the next."""
 
-import sys
-
-import torch
-
+from torchchan.kernels.compiling import without_subnormals
 from torchchan.trackers.imm.kernels.binding import Bound, bind
 from torchchan.trackers.imm.kernels.decisions import Decisions
 from torchchan.trackers.imm.kernels.driver import PassSpace, filter_pass
@@ -38,10 +35,5 @@ class PassRunner:
             trace = Trace.blank(symbols, antennas, self.state.model)
             self._last = trace, bind((self.state, self.settings, trace, *self._space))
         trace, bound = self._last
-        was_flushing = sys.float_info.min / 2 == 0
-        torch.set_flush_denormal(True)
-        try:
-            end, outdated = filter_pass(bound, *cells, due)
-        finally:
-            torch.set_flush_denormal(was_flushing)
+        end, outdated = without_subnormals(filter_pass, bound, *cells, due)
         return (trace if end == symbols else trace.during(0, end)), outdated

@@ -62,9 +62,8 @@ class Storable:
             self._padded = padded.rows(slice(len(stream.record.earlier.time)))
             stream.record = stream.record._replace(earlier=self._padded)
             shared["history"] = to_tensors(padded)
-        self._stored = self._memory.copy()
         item: Item = {
-            "filter": torch.from_numpy(self._stored),
+            "filter": torch.from_numpy(self._memory.copy()),
             "recent": torch.from_numpy(stream.record.recent),
             "recent_rows": stream.record.added,
             "rows": len(stream.record.earlier.time),
@@ -87,7 +86,9 @@ class Storable:
         _, own = _READY.pop(id(item["filter"]), (None, None))
         if own is None or not own._fits(item, time, antennas, len(options[0].tones)):
             return Storable(_stream(item, time, antennas, *options))
-        own._memory[:] = own._stored
+        # PyTorch counts the changes in place of all but inference tensors.
+        if item["filter"].is_inference() or item["filter"]._version:
+            own._memory[:] = as_array(item["filter"])
         own.stream.settings, own.stream.given = options
         return own
 
