@@ -116,9 +116,8 @@ def aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRow
     """The rows without their offsets, and with all antennas' pilots on the same tones."""
     inverse = offset_factor(-rows.offsets, tones)
     precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
-    estimate = rows.estimate
-    if not np.isfinite(estimate.sum()):
-        estimate = np.where(np.isfinite(estimate), estimate, 0)
+    finite = np.isfinite(rows.estimate)
+    estimate = rows.estimate if finite.all() else np.where(finite, rows.estimate, 0)
     pilots = PilotRows(rows.value * inverse, precision, estimate * inverse, rows.time)
     return on_one_comb(pilots, tones)
 

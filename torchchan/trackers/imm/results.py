@@ -113,7 +113,7 @@ def estimate(results: Results, layout: Layout, state: State, device: torch.devic
     doppler = arrays.exp(probability @ log_dopplers)
     noise = cells[4].sum(-1) / layout.subcarriers
     offsets = oscillator[..., 0], oscillator[..., 1], oscillator[..., 2] > 0
-    # In the order of ``Estimate``.
+    # In the order of ``Estimate``, less ``state`` and ``ici``.
     fields = [*cells[:4], probability, doppler, noise, cells[4], *offsets]
     if arrays is np:
         fields = list(map(torch.from_numpy, map(np.ascontiguousarray, fields)))
@@ -121,7 +121,8 @@ def estimate(results: Results, layout: Layout, state: State, device: torch.devic
         fields = [field.contiguous() for field in fields]
     if device != _CPU:
         fields = [field.to(device) for field in fields]
-    return Estimate(*fields[:2], state, *fields[2:7], None, *fields[7:])
+    fields = [*fields[:2], state, *fields[2:7], None, *fields[7:]]
+    return Estimate(*fields)
 
 
 @cache

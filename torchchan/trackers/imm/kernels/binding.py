@@ -17,16 +17,16 @@ class _BoundType(types.StructRef):
     pass
 
 
-class Bound(structref.StructRefProxy):
+class BoundArguments(structref.StructRefProxy):
     """Compiled code reads its ``arguments``, whose arrays share the memory of those given."""
 
     arguments: tuple[Any, ...]
 
 
-structref.define_proxy(Bound, _BoundType, ["arguments"])
+structref.define_proxy(BoundArguments, _BoundType, ["arguments"])
 
 
 @kernel
-def bind(arguments: tuple[Any, ...]) -> Bound:
+def bind(arguments: tuple[Any, ...]) -> BoundArguments:
     """Unpack ``arguments`` now."""
-    return Bound(arguments)
+    return BoundArguments(arguments)

@@ -18,7 +18,7 @@ from torchchan.kernels.compiling import kernel, lane_function
 from torchchan.kernels.vectors import scaled, squared
 from torchchan.models.bank import ORDER
 from torchchan.statistics.given import LEAST_NOISE
-from torchchan.trackers.imm.kernels.binding import Bound
+from torchchan.trackers.imm.kernels.binding import BoundArguments
 from torchchan.trackers.imm.kernels.correction import Residual, correct
 from torchchan.trackers.imm.kernels.decisions import add_decisions
 from torchchan.trackers.imm.kernels.disturbances import Bursts, explain, follow_level, misfitting
@@ -134,7 +134,7 @@ class PassSpace(NamedTuple):
 
 @kernel
 def filter_pass(
-    bound: Bound,
+    bound: BoundArguments,
     value: np.ndarray,
     weight: np.ndarray,
     data: np.ndarray,

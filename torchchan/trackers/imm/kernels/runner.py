@@ -1,7 +1,7 @@
 """Starts filter passes, and keeps their work space from one to the next."""
 
 from torchchan.kernels.compiling import without_subnormals
-from torchchan.trackers.imm.kernels.binding import Bound, bind
+from torchchan.trackers.imm.kernels.binding import BoundArguments, bind
 from torchchan.trackers.imm.kernels.decisions import Decisions
 from torchchan.trackers.imm.kernels.driver import PassSpace, filter_pass
 from torchchan.trackers.imm.kernels.modes import Rows
@@ -18,7 +18,7 @@ class PassRunner:
         decisions = Decisions.blank(settings.points, settings.marked, antennas, len(settings.tones))
         space = PassSpace.blank(state.model, antennas)
         self._space = rows, PhaseRows.of(state.belief, rows), space, decisions
-        self._last: tuple[Trace, Bound] | None = None
+        self._last: tuple[Trace, BoundArguments] | None = None
 
     def run(self, cells: Cells, due: int = 0) -> tuple[Trace, bool]:
         """Take in ``cells``.
