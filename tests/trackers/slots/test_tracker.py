@@ -254,6 +254,16 @@ def test_interference_on_the_data_cells_alone_does_not_pass_for_fading():
     assert -1 < last.stated < 5
 
 
+@pytest.mark.parametrize("first_empty", [7, 10, 13])
+def test_symbols_without_data_do_not_pass_for_a_fade(first_empty):
+    def data(*shape):
+        return qpsk(*shape) * (first_empty > SYMBOL)
+
+    cold, later = run(channels(2), dmrs(symbols=(2,)), source=data)
+    assert cold.error < -25
+    assert later.error < -28
+
+
 def test_an_interferer_that_has_gone_costs_the_next_slot_nothing():
     bursts = iter([interferer, torch.zeros_like])
     assert run(channels(2), extra=lambda y: next(bursts)(y))[-1].error < -30.5

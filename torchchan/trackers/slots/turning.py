@@ -21,6 +21,10 @@ _LOADING = 0.3
 _FOUND = 0.8
 # What lies so many standard deviations from 0 is more than chance.
 _SIGMAS = 4
+# The share of the energy's change that fading may leave off a parabola.
+_ROUGH = 0.03
+# The least variance of a measured rate.
+_LEAST = 1e-14
 # Rates to a resolution cell of the search.
 _OVERSAMPLING = 8
 
@@ -66,10 +70,14 @@ def turned(
     level = (energies * data).sum(1, keepdim=True) / data.sum(0).clamp_min(1)
     expected = (energy(trend) + allowed / channel.shape[1])[..., None]
     slope = _parabola(energies - expected, data / level.maximum(1 + ratio).square(), lag)
+    if channel.shape[2] > channel.shape[1]:
+        # Too few antennas leave each stream's energy mixed with the others', so none is scaled.
+        slope = 0 * slope[0], torch.full_like(slope[1], _LEAST), 0 * slope[2]
 
-    # A new channel that has passed for the old one moves otherwise than the past has suggested.
-    missed = (rate[2] > 0) * (2 * math.pi) ** 2 * _proven(*rate[:2]) + _proven(*slope[:2])
-    unknown = unknown | ((missed * lag.square()).sum(1) > allowed.sum(1)).view(unknown.shape)
+    # A new channel that has passed for the old one turns otherwise than the past has suggested.
+    missed = (rate[0].abs() - _SIGMAS * rate[1].sqrt()).clamp_min(0) * (rate[2] > _SIGMAS**2 / 2)
+    missed = (2 * math.pi * missed * lag).square()
+    unknown = unknown | (missed.sum(1) > allowed.sum(1)).view(unknown.shape)
     if not (chosen := unknown.flatten()).any():
         return channel, variance, earlier
     turns, growths = (None, None) if earlier is None else earlier
@@ -90,11 +98,6 @@ def turned(
     added = (energy(fixed) * of_all(lost, 0) - ageing * of_all(found, 0)).to(variance.dtype)
     factor = of_all(factor * (1 + growth * lag), 1).to(channel.dtype)
     return channel * factor, variance + added, torch.stack([turns, growths])
-
-
-def _proven(value: Tensor, variance: Tensor) -> Tensor:
-    """The least square of a measured ``value`` that chance does not explain."""
-    return (value.abs() - _SIGMAS * variance.sqrt()).clamp_min(0).square()
 
 
 def _turn(
@@ -132,7 +135,7 @@ def _growth(
     """
     slope, scatter, bend = measured
     # A channel scales no faster than it turns, but under a carrier offset it may do so far slower.
-    possible = turning @ (2 * fading.DOPPLER[:, None] >= fading.DOPPLER).double() + 1e-4
+    possible = turning @ (2 * fading.DOPPLER[:, None] >= fading.DOPPLER).double() + 1e-12
     prior = (math.pi * fading.DOPPLER).square()
     total = prior + scatter
     evidence = possible.log() - (slope.square() / total + total.log()) / 2
@@ -151,7 +154,7 @@ def _parabola(values: Tensor, weight: Tensor, lag: Tensor) -> tuple[Tensor, Tens
 
     Returns:
         The a of a straight line; its variance; and the least b that chance does not explain. Each
-        is ``[n, 1]``.
+        is ``[n, 1]``. The variance is 1 where the values are no such curve.
     """
 
     def centred(part: Tensor) -> Tensor:
@@ -167,12 +170,19 @@ def _parabola(values: Tensor, weight: Tensor, lag: Tensor) -> tuple[Tensor, Tens
     line, square, values = map(centred, (2 * lag[:, None], lag[:, None].square(), values))
     square = square - fitted(square, line) * line
     slope, bend = fitted(values, line), fitted(values, square)
-    left = weight * (values - slope * line - bend * square).square()
+    curve = slope * line + bend * square
+    left = weight * (values - curve)
+    # Fading is smooth. A burst, or a lack of data, moves all cells of a symbol off the curve.
+    total = weight.sum(2, keepdim=True).clamp_min(1e-300)
+    off, chance = (
+        (x / total).sum(1, True) for x in (left.sum(2, True) ** 2, (left**2).sum(2, True))
+    )
+    smooth = off < 2 * chance + _ROUGH * inner(curve, curve)
 
     def scatter(shape: Tensor) -> Tensor:
         leverage = inner(shape, shape)
-        found = inner(left, shape.square()) / leverage.square()
-        return torch.where(leverage > 1e-9, found, 1).clamp(1e-14, 1)[..., 0]
+        found = (left * shape).square().sum((1, 2), True) / leverage.square()
+        return torch.where(smooth & (leverage > 1e-9), found, 1).clamp(_LEAST, 1)[..., 0]
 
     return slope[..., 0], scatter(line), bend[..., 0] - _SIGMAS * scatter(square).sqrt()
 
@@ -230,7 +240,7 @@ def _rate(powers: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rate = rate + step.clamp(grid[0] - grid[1], grid[1] - grid[0])
     across = (powers * back[..., None]).imag
     scatter = (across.square().sum(-1) * angle.square()).sum(1, keepdim=True)
-    spread = torch.where(curvature > 1e-100, scatter / curvature.square(), 1).clamp(1e-14, 1)
+    spread = torch.where(curvature > 1e-100, scatter / curvature.square(), 1).clamp(_LEAST, 1)
     # The mean's size is unknown too, and its likeliest value has a price.
     height = (energy(coherent) / total).clamp_min(1)
     return rate, spread, height - height.log() - 2
