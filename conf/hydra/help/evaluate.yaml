@@ -43,5 +43,6 @@ template: |
     prefix_ratio=R    with data: the prefix over the FFT size, for the clock offset in ppm
     added_snr=[...]   with a capture: add noise, for a curve of good CRCs against the SNR
     link.cell_id=N    with an LTE capture: this cell, not the strongest
+    share_ports=false with an LTE capture: each port has statistics of its own
 
   --cfg job prints every key with its value. --hydra-help lists Hydra's own flags.
