@@ -39,7 +39,7 @@ prefix_ratio: null       # the prefix over the FFT size, for the clock offset in
 added_snr: null          # dB, one value or a list: receive it again under this much noise
 noise_draws: null        # at each of those; if null, enough for 32 CRCs
 decisions: true          # Wi-Fi: the estimator also learns from the data, if it can
-share_ports: true        # LTE: the ports share their statistics and offsets, if the estimator can
+share_ports: true        # LTE on 6 resource blocks: the ports share their statistics and offsets
 
 merge: null              # the output_dir of a sweep to join into one report
 only: null               # the studies to run; all if null

@@ -17,8 +17,8 @@ _OF_A_CAPTURE = {"received", "occupied", "known", "data"}
 class Chosen:
     """Builds ``config.estimator`` once for each constellation that it decides on.
 
-    With ``share_ports``, an estimator that takes ``antenna_axes`` gets the ports as its antennas.
-    One mast's ports have the same paths, Doppler and oscillator, so each learns from the others.
+    With ``share_ports``, an estimator that takes ``antenna_axes`` has one such axis. The ports
+    then share their statistics in a call whose ``received`` is expanded along them.
     """
 
     def __init__(self, config: DictConfig, share_ports: bool = False) -> None:
@@ -52,7 +52,7 @@ class Chosen:
             if constellation or optional:
                 options["constellation"] = constellation
             self._built[constellation] = build_estimator(self._config, **options)
-        received, mask = received.expand(known.shape) if self.shares_ports else received, {}
+        mask = {}
         if self._takes_data:
             mask["data"] = torch.zeros(known.shape[-2:], dtype=torch.bool) if data is None else data
         try:

@@ -16,6 +16,9 @@ from torchchan.standards.lte import broadcast
 from torchchan.standards.lte.frame import FRAME, TDD_SUBFRAMES
 from torchchan.trackers.interface import Estimate
 
+# On more resource blocks each port has pilots enough of its own, and sharing is many times slower.
+_WIDEST_SHARED = 6
+
 
 class NoisyTrial(NamedTuple):
     """One MIB or packet under the noise of number ``point``; ``done`` is the share of the work."""
@@ -112,9 +115,16 @@ class LTEReception:
         for frames in lte.demodulate(samples, self._cell, rate, self._resource_blocks):
             frames = frames if random is None else frames.with_noise(noise, random)
             state = state if frames.continues else None
-            estimate = self._chosen(frames.received, frames.known, state)
+            received, known = frames.received, frames.known
+            if self._shares_ports(known.shape[-1] // 12):
+                received = received.expand(known.shape)
+            estimate = self._chosen(received, known, state)
             state = estimate.state
             yield frames, estimate
+
+    def _shares_ports(self, resource_blocks: int) -> bool:
+        """One mast's ports have the same paths, Doppler and oscillator, and learn them together."""
+        return self._chosen.shares_ports and resource_blocks <= _WIDEST_SHARED
 
     def findings(self) -> dict[str, Any]:
         return {
@@ -136,7 +146,7 @@ class LTEReception:
                 f"Its reference signals show TDD configuration {cell.tdd_configuration} "
                 f"({TDD_SUBFRAMES[cell.tdd_configuration]}); the uplink is left out."
             )
-        if self._chosen.shares_ports and cell.ports > 1:
+        if self._shares_ports(self._tracked) and cell.ports > 1:
             lines.append(f"{self._chosen.label} learns the ports' statistics together.")
         if others := [other for other in self._cells if other is not cell]:
             named = ", ".join(f"{x.cell_id} ({x.power - cell.power:+.1f} dB)" for x in others)
