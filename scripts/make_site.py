@@ -32,6 +32,13 @@ class Site(NamedTuple):
     burst_db: float
 
 
+class Secrets(NamedTuple):
+    """What only a genie knows: each frame's speed, and each cell's noise variance."""
+
+    speed: np.ndarray
+    noise: np.ndarray
+
+
 SITES = {
     "street": Site(
         64,
@@ -75,35 +82,49 @@ SITES = {
 }
 
 
-def simulate(site: Site, frames: int, seed: int) -> dict[str, np.ndarray]:
+def responses(site: Site) -> np.ndarray:
+    """Of the paths, for gains of unit variance, ``[paths, subcarriers]``."""
+    delay, decibels, _, _ = np.array(site.paths).T
+    power = 10 ** (decibels / 10) / (10 ** (decibels / 10)).sum()
+    tone = np.arange(site.subcarriers) - site.subcarriers // 2
+    return np.sqrt(power)[:, None] * np.exp(-2j * np.pi * np.outer(delay, tone) / len(tone))
+
+
+def draw(site: Site, frames: int, seed: int) -> tuple[dict[str, np.ndarray], Secrets]:
+    """The arrays of a file, and what else was drawn."""
     random = np.random.default_rng(seed)
 
     def gaussian(*shape: int) -> np.ndarray:
         return random.normal(size=(*shape, 2)) @ np.array([1, 1j]) / np.sqrt(2)
 
-    delay, decibels, centre, width = np.array(site.paths).T
-    power = 10 ** (decibels / 10) / (10 ** (decibels / 10)).sum()
-    time, tone = np.arange(SYMBOLS), np.arange(site.subcarriers) - site.subcarriers // 2
-    steering = np.sqrt(power)[:, None] * np.exp(-2j * np.pi * np.outer(delay, tone) / len(tone))
-    channel = np.empty((frames, SYMBOLS, len(tone)), complex)
-    for frame in channel:
-        shifts = random.normal(centre, width, (32, len(delay))) * random.uniform(*site.speeds)
+    _, _, centre, width = np.array(site.paths).T
+    time, steering, speeds = np.arange(SYMBOLS), responses(site), np.empty(frames)
+    channel = np.empty((frames, SYMBOLS, site.subcarriers), complex)
+    for index, frame in enumerate(channel):
+        shifts = random.normal(centre, width, (32, len(centre)))
+        speeds[index] = random.uniform(*site.speeds)
+        shifts *= speeds[index]
         waves = gaussian(*shifts.shape) * np.exp(2j * np.pi * time[:, None, None] * shifts)
         frame[:] = waves.sum(1) / np.sqrt(len(shifts)) @ steering
 
     hit = np.zeros(channel.shape, bool)
-    covered = round(site.band * len(tone))
+    covered = round(site.band * site.subcarriers)
     for frame, start in np.argwhere(random.random((frames, SYMBOLS)) < site.rate):
-        low = random.integers(len(tone) - covered + 1)
+        low = random.integers(site.subcarriers - covered + 1)
         hit[frame, start : start + site.length, low : low + covered] = True
     noise_db = site.burst_db * hit - random.uniform(*site.snr, (frames, 1, 1))
     sent = np.exp(0.5j * np.pi * (random.integers(4, size=channel.shape) + 0.5))
     arrays = {
         "received": channel * sent + 10 ** (noise_db / 20) * gaussian(*channel.shape),
-        "known": sent * site.pilots.mask(torch.arange(SYMBOLS), len(tone)).numpy(),
+        "known": sent * site.pilots.mask(torch.arange(SYMBOLS), site.subcarriers).numpy(),
         "channel": channel,
     }
-    return {name: array.astype(np.complex64) for name, array in arrays.items()}
+    arrays = {name: array.astype(np.complex64) for name, array in arrays.items()}
+    return arrays, Secrets(speeds, 10 ** (noise_db / 10))
+
+
+def simulate(site: Site, frames: int, seed: int) -> dict[str, np.ndarray]:
+    return draw(site, frames, seed)[0]
 
 
 if __name__ == "__main__":
