@@ -24,8 +24,22 @@ def _pace(transition: Stable) -> float:
     return 0.005 / max(transition.free.abs().max().item(), 1) ** 4
 
 
+def _evened(step: Tensor) -> Tensor:
+    """A matrix of the same norm and singular vectors, whose singular values are all about equal.
+
+    Adam's step for a layer lies mostly in a few directions. Spreading it evenly, by the
+    Newton–Schulz iteration of Jordan et al.'s Muon, trains small networks several times faster.
+    """
+    tall, size = step.shape[0] > step.shape[1], step.norm()
+    even = (step.T if tall else step) / (size + 1e-20)
+    for _ in range(5):
+        gram = even @ even.T
+        even = even.addmm(gram.addmm(gram, gram, beta=-4.775, alpha=2.0315), even, beta=3.4445)
+    return (even.T if tall else even) * (size / (even.norm() + 1e-20))
+
+
 class TrackerTraining(LightningModule):
-    """Takes one step of Adam for each batch.
+    """Takes one step of Adam for each batch, and evens it out for any ``tracker.layer_weights``.
 
     Args:
         tracker: Any module with the trackers' call.
@@ -52,12 +66,18 @@ class TrackerTraining(LightningModule):
         self.automatic_optimization = False
         self.tracker, self.loss, self.truncation = tracker, LOSSES[loss], truncation
         self.learning_rate, self.half_life, self.clip = learning_rate, half_life, clip
-        learned = [parameter for parameter in tracker.parameters() if parameter.requires_grad]
-        paces = {part.free: _pace(part) for part in tracker.modules() if isinstance(part, Stable)}
-        paces |= getattr(tracker, "paces", {})
-        groups = [{"params": [each], "pace": paces.get(each, 1.0)} for each in learned]
+        groups = [{"params": [each]} for each in tracker.parameters() if each.requires_grad]
         self.adam = torch.optim.Adam(groups, betas=(0.9, 0.98))
+        self.set_paces()
         self.step = 0
+
+    def set_paces(self) -> None:
+        """Take each parameter's share of the learning rate from the tracker as it now is."""
+        parts = self.tracker.modules()
+        paces = {part.free: _pace(part) for part in parts if isinstance(part, Stable)}
+        paces |= getattr(self.tracker, "paces", {})
+        for group in self.adam.param_groups:
+            group["pace"] = paces.get(group["params"][0], 1.0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.adam
@@ -107,7 +127,12 @@ class TrackerTraining(LightningModule):
             )
         for group in optimizer.param_groups:
             group["lr"] = group["pace"] * self.learning_rate * 0.5 ** (self.step / self.half_life)
+        layers = getattr(self.tracker, "layer_weights", [])
+        before = [weight.detach().clone() for weight in layers]
         optimizer.step()
+        with torch.no_grad():
+            for weight, old in zip(layers, before, strict=True):
+                weight.copy_(old + _evened(weight - old))
         self.step += 1
         return total
 

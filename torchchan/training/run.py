@@ -100,6 +100,8 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
             trainer.validate(module, frames, verbose=False)
             if statistics is not None:
                 cast(Any, tracker).start_from(statistics)
+                if hasattr(tracker, "paces"):
+                    module.set_paces()
                 checkpoints.resumable = True
                 trainer.validate(module, frames, verbose=False)
         elif trainer.is_global_zero:
