@@ -20,7 +20,9 @@ PATTERNS = {
 
 
 def build(name: str) -> torch.nn.Module:
-    """A class of ``torchchan.trackers``, ``untrained``, or the path of a hybrid's checkpoint."""
+    """A class of ``torchchan.trackers``, ``thorough``, ``untrained``, or a hybrid's checkpoint."""
+    if name == "thorough":
+        return trackers.HybridTracker(smooth=True, thorough=True)
     if hasattr(trackers, name):
         return getattr(trackers, name)(**({} if name == "LSTracker" else {"smooth": True}))
     torch.manual_seed(0)

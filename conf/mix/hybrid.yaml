@@ -17,12 +17,12 @@ vary:
 
 batches:
   slots: &slots
-    share: 9
+    share: 12
     smooth: true
     symbols: 14
     batch: 24
     once: {link.subcarriers: {choice: [24, 48, 60, 72, 72, 96]}}
-    vary: &sparse
+    vary:
       channel.doppler: {choice: [{log_uniform: [0.0005, 0.03]}, {uniform: [0, 0.02]}]}
       link.pilots:
         _target_: torchchan.ofdm.Pilots
@@ -34,9 +34,24 @@ batches:
         stagger: {choice: [0, 0, 0, 0, 1, 3]}
   wide_slots:
     <<: *slots
-    share: 3
+    share: 6
     batch: 8
-    once: {link.subcarriers: {choice: [144, 192, 256, 300]}}
+    once: {link.subcarriers: {choice: [120, 160, 192, 256, 300]}}
+  # As the first symbols of a causal stream, which never get rough solves.
+  starts:
+    <<: *slots
+    share: 2.5
+    symbols: 16
+    batch: 16
+    vary:
+      channel.doppler: {log_uniform: [0.0005, 0.05]}
+      link.pilots:
+        _target_: torchchan.ofdm.Pilots
+        period: 16
+        symbols: {choice: [[2, 11], [2, 11], [2], [0], [0, 1], [0, 1, 2, 3], [0, 1, 2, 3, 4, 5, 6, 7], [0, 4, 7, 11]]}
+        spacing: {choice: [1, 2, 2, 3, 4, 4, 6]}
+        offset: {choice: [0, 1]}
+        stagger: {choice: [0, 0, 0, 0, 1, 3]}
   frames:
     share: 3
     smooth: true
@@ -55,10 +70,10 @@ batches:
       channel.doppler: {log_uniform: [0.0001, 0.01]}
       channel.carrier_offset: {choice: [0, 0, {uniform: [-0.005, 0.005]}]}
       link.pilots: {_target_: torchchan.ofdm.Pilots, spacing: {choice: [8, 12, 15]}, offset: 4, preamble: {choice: [1, 2]}, stagger: {choice: [0, 0, 0, 3]}}
-  irregular:
-    share: 3
+  irregular: &irregular
+    share: 2.5
     smooth: true
-    symbols: {choice: [8, 14, 14, 28, 48, 80]}
+    symbols: {choice: [16, 16, 28, 48, 80]}
     batch: 16
     once: {link.subcarriers: {choice: [32, 48, 64, 96]}}
     vary:
@@ -67,14 +82,19 @@ batches:
         spacing: {choice: [1, 2, 2, 3, 4, 6, 8]}
         period: {choice: [1, 1, 1, 2, 4, 7]}
         stagger: {choice: [0, 0, 0, 1]}
-        kept: {choice: [1, 1, {uniform: [0.2, 1]}]}
+        kept: {choice: [1, 1, {uniform: [0.1, 1]}]}
         narrowest: {choice: [1, {uniform: [0.15, 0.7]}]}
         preamble: {choice: [0, 0, 0, 1, 2]}
-        dwell: {choice: [1, 7, 14, 30, 50]}
+        dwell: {choice: [1, 4, 7, 14, 30, 50]}
         filled: {choice: [0, 0, 0.03, 0.1]}
         seed: {uniform: [0, 1000000000]}
-  windows:
-    share: 3
+  irregular_slots:
+    <<: *irregular
+    share: 5
+    symbols: {choice: [8, 14, 14]}
+    batch: 24
+  windows: &windows
+    share: 1.8
     smooth: true
     symbols: {choice: [64, 128, 128]}
     batch: 8
@@ -82,8 +102,19 @@ batches:
     vary:
       link.pilots.period: {choice: [1, 1, 1, 1, 1, 2, 4, 7]}
       link.pilots.preamble: {choice: [0, 0, 0, 1, 2]}
+  drifting:
+    <<: *windows
+    share: 0.8
+    symbols: 128
+    vary:
+      snr: {uniform: [10, 30]}
+      link.impairments:
+        fault:
+          choice:
+            - {_target_: torchchan.ofdm.ClockOffset, ppm: {uniform: [-60, 60]}}
+            - {_target_: torchchan.ofdm.TimingSteps, samples: {uniform: [0.3, 1]}, period: {choice: [30, 50, 90]}}
   runs:
-    share: 0.35
+    share: 0.25
     smooth: false
     symbols: 96
     batch: 4

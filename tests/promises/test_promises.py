@@ -48,7 +48,7 @@ def test_a_stored_state_goes_on_as_accurately(name):
     torch.testing.assert_close(ahead, out.prediction[:, :1], rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["hybrid_states_1.pt", "hybrid_states_2.pt"])
+@pytest.mark.parametrize("name", [f"hybrid_states_{version}.pt" for version in (1, 2, 3)])
 def test_the_hybrids_stored_states_go_on_as_accurately(name):
     """One has a running filter, and the other a carrier that format 1 cut into bands."""
     tracker = torchchan.HybridTracker().requires_grad_(False)

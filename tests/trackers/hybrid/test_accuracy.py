@@ -92,7 +92,7 @@ def test_a_steady_interferer_as_strong_as_the_signal_is_rejected(smooth):
 def test_the_variance_of_a_wide_cold_slot_is_not_padded_at_high_snr():
     channel = tdl_channel("B", 2e-7, 3e4, 192, 14, speed=15)
     frame = simulate(Link(192, 14, Pilots(2, **SLOT), snr=20), channel, 24, 14)
-    assert abs(scores(tracker(smooth=True)(frame.received, frame.known), frame.channel)[1]) < 3
+    assert abs(scores(tracker(smooth=True)(frame.received, frame.known), frame.channel)[1]) < 2.2
 
 
 def test_a_sites_paths_each_fade_in_their_own_way_from_the_first_symbols():
@@ -114,6 +114,44 @@ def test_a_sites_paths_each_fade_in_their_own_way_from_the_first_symbols():
     # The filter has no statistics where pilots begin after its start, so those are solved.
     late = tuned(received[:, :15], known[:, :15] * (torch.arange(15) >= 7)[:, None])
     assert scores(late, channel[:, :15], 10)[0] < -16
+
+
+def test_the_doppler_of_a_site_counts_its_paths_centroids():
+    site = FadingChannel(0.04, [0, 2.3, 4.1], angles=[20, 100, 170], angle_spread=3)
+    frame, tuned = simulate(Link(32, 8, snr=5), site, 24, 14), tracker()
+    tuned.start_from((frame.channel[4:], 0.0))
+    assert 0.03 < tuned(frame.received[:4], frame.known).doppler[:, -1].mean() < 0.05
+
+
+def test_only_a_site_with_gaussian_spectra_softens_the_poles():
+    make = runpy.run_path(Path(__file__).parents[3] / "scripts" / "make_site.py")
+    gaussian = torch.from_numpy(make["simulate"](make["SITES"]["hall"], 24, 5)["channel"])
+    jakes = simulate(Link(32, 8), FadingChannel(0.02, DELAYS), 24, 64).channel
+    for channel, softer in ((gaussian, True), (jakes, False)):
+        tuned = tracker()
+        damping = tuned.recursion.modes.poles[0, 0, 0].item()
+        tuned.start_from((channel, 0.0))
+        assert (tuned.recursion.modes.poles[0, 0, 0] > damping + 0.5) == softer
+
+
+def test_the_sites_genie_has_the_error_that_it_expects(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "scripts")
+    script = runpy.run_path(Path(__file__).parents[3] / "scripts" / "score_site.py")
+    site = script["SITES"]["hall"]
+    arrays, secrets = script["draw"](site, 6, 0)
+    channel, variance = script["genie"](site, arrays, secrets)
+    error = (abs(channel - arrays["channel"]) ** 2).mean()
+    assert error == pytest.approx(variance.mean(), rel=0.2) and error < 0.012
+
+
+def test_weights_from_before_the_rough_solves_stay_thorough_when_they_are_saved_again():
+    frame = simulate(Link(24, 8, Pilots(2, **SLOT)), FadingChannel(0.01, DELAYS), 2, 14)
+    older, again, rough = (tracker(smooth=True) for _ in range(3))
+    older.load_state_dict({k: v for k, v in rough.state_dict().items() if "rough" not in k})
+    again.load_state_dict(older.state_dict())
+    expected = tracker(smooth=True, thorough=True)(frame.received, frame.known).channel
+    for each, same in ((older, True), (again, True), (rough, False)):
+        assert torch.equal(each(frame.received, frame.known).channel, expected) == same
 
 
 @pytest.mark.parametrize("smooth", [False, True])

@@ -76,18 +76,48 @@ def test_a_sparse_comb_after_a_preamble_is_no_worse_than_the_comb_alone(smooth):
     assert stated.abs().max() < 3
 
 
-@pytest.mark.parametrize("lost", [2, 11])
-def test_a_slot_with_a_dropout_is_one_with_a_single_pilot_symbol_and_admits_it(lost):
-    link = Link(72, 6, Pilots(2, period=14, symbols=[2, 11]), snr=20)
+def test_the_variance_admits_that_half_the_band_has_had_no_pilots_for_long():
+    link = Link(64, 16, Pilots(2, preamble=1), snr=25)
+    channel = FadingChannel(0.005, [0, 0.7, 1.5, 2.4, 3.6], [0.4, 0.25, 0.15, 0.1, 0.1])
+    frame = link(channel, 8, 48, torch.Generator().manual_seed(0))
+    known = frame.known * ((torch.arange(64) < 32) | (torch.arange(48) == 0)[:, None])
+    out = HybridTracker().requires_grad_(False)(frame.received, known)
+    error = (out.channel - frame.channel).abs().square()
+    inside, outside = (
+        decibels(out.variance[..., tones], 32) - decibels(error[..., tones], 32)
+        for tones in (slice(32), slice(32, 64))
+    )
+    assert inside.abs().max() < 4
+    assert outside.min() > -6.5 and abs(outside.median()) < 3
+
+
+@pytest.mark.parametrize(("lost", "spacing"), [(2, 2), (11, 2), (2, 6), (11, 6)])
+def test_a_slot_with_a_dropout_is_one_with_a_single_pilot_symbol_and_admits_it(lost, spacing):
+    link = Link(72, 6, Pilots(spacing, period=14, symbols=[2, 11]), snr=20)
     generator = torch.Generator().manual_seed(0)
     frame = link(FadingChannel(0.02, [0, 0.9, 2.3, 3.4]), 16, 14, generator)
     dropped = (torch.arange(14) == lost)[:, None]
     received = frame.received - dropped * frame.channel * frame.known
     error, _, stated = scores(True, received, frame.known, frame.channel)
     single = scores(True, frame.received, frame.known * ~dropped, frame.channel)[0]
-    # About once in a hundred, noise on 36 pilots passes for a channel.
+    # About once in a hundred, the noise passes for a channel.
     assert ((error - single).abs() > 0.1).sum() <= 1
     assert stated.median() > -5
+
+
+def test_a_dropout_that_could_as_well_be_a_burst_on_the_other_symbol_is_admitted():
+    link = Link(72, 12, Pilots(6, period=14, symbols=[2, 11]), snr=20)
+    frame = link(FadingChannel(0.01, list(range(10))), 32, 14, torch.Generator().manual_seed(0))
+    received = frame.received - (torch.arange(14) == 11)[:, None] * frame.channel * frame.known
+    # Now and then the noise passes for a channel.
+    assert (scores(True, received, frame.known, frame.channel)[2] < -6).sum() <= 1
+
+
+def test_a_slot_admits_that_its_preamble_may_not_settle_the_aliases_of_its_comb():
+    link = Link(160, 40, Pilots(8, preamble=1), snr=25)
+    channel = FadingChannel(0.02, [0.83 * path for path in range(20)])
+    frame = link(channel, 6, 14, torch.Generator().manual_seed(1))
+    assert scores(True, frame.received, frame.known, frame.channel)[2].min() > -6
 
 
 def test_an_antenna_whose_pilots_stop_on_half_the_band_has_a_variance_of_its_own():

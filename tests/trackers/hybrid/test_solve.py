@@ -4,23 +4,26 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchchan.trackers.hybrid.posterior.rough import RoughSolution
 from torchchan.trackers.hybrid.posterior.solve import Separable, WindowSolution
 from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
 
 SYMBOLS, TONES, NOISE = 5, 24, 0.05
 
 
-def problem(weight, iterations, coupled=20):
+def problem(weight, iterations, coupled=20, paths=None):
     """The solution, its grids and spectra, and the dense covariance's two factors."""
     generator = torch.Generator().manual_seed(0)
     times, like = torch.tensor([[0, 1, 4, 5, 9]]), weight.double()
     delays, dopplers = DelayBasis(TONES, like), DopplerGrid(times, 9, like)
     profile = torch.rand(1, len(delays.delays), generator=generator).double() ** 8 / 8
+    if paths:
+        profile = torch.zeros_like(profile).index_fill(1, torch.tensor(paths), 0.3)
     spectrum = torch.rand(1, 65, generator=generator).double().softmax(-1)
     value = torch.randn(1, 1, SYMBOLS, TONES, dtype=torch.complex128, generator=generator)
     solution = WindowSolution(
         value,
-        Separable(like[None, None], delays.basis),
+        Separable(like[None, None], delays),
         delays.basis,
         delays.covariance(profile),
         dopplers.correlation(spectrum),
@@ -34,7 +37,8 @@ def problem(weight, iterations, coupled=20):
     lines = torch.exp(
         2j * torch.pi * lags * dopplers.dopplers - 2 * (torch.pi * lags * dopplers.widths) ** 2
     )
-    found = solution.at(dopplers.correlation(spectrum, times), profile.sum(-1), like.new_ones(1))
+    prior = delays.tone_power(profile)
+    found = solution.at(dopplers.correlation(spectrum, times), prior, like.new_ones(1))
     return solution, found, value.flatten(), (lines * spectrum).sum(-1), waves, profile, delays
 
 
@@ -79,6 +83,36 @@ def test_the_delay_terms_are_the_two_halves_of_the_likelihoods_gradient(
         assert (delays.quadratic(term) - expected).norm() < 0.02 * expected.norm()
 
 
+def test_the_variance_is_exact_once_the_strong_modes_are_coupled():
+    _, (_, variance), _, across_time, waves, profile, _ = problem(PREAMBLE, 1, 20, [9, 30, 41])
+    covariance, seen, inverse = dense(PREAMBLE, across_time, (waves * profile) @ waves.mH)
+    expected = (covariance - covariance[:, seen] @ inverse @ covariance[seen]).diagonal().real
+    assert_close(variance.flatten(), expected, rtol=2e-2, atol=0)
+
+
+def test_the_rough_ratios_have_a_mean_of_one_under_the_true_statistics():
+    _, _, _, across_time, waves, profile, delays = problem(COMB, 1)
+    items, generator = 3000, torch.Generator().manual_seed(2)
+    gains, noise = (
+        torch.randn(items, 1, SYMBOLS, size, dtype=waves.dtype, generator=generator)
+        for size in (profile.shape[1], TONES)
+    )
+    value = torch.linalg.cholesky(across_time) @ gains @ (waves * profile.sqrt()).T
+    value = value + noise * (NOISE / COMB.clamp_min(0.1)).sqrt()
+    solution = RoughSolution(
+        value,
+        Separable(COMB.double().expand(items, 1, -1, -1), delays),
+        delays.basis,
+        delays.covariance(profile).expand(items, -1, -1),
+        across_time.expand(items, -1, -1),
+        profile.new_full((items,), NOISE),
+    )
+    dopplers = DopplerGrid(torch.tensor([[0, 1, 4, 5, 9]]), 9, profile)
+    for grid, terms in ((delays, solution.delay_terms()), (dopplers, solution.doppler_terms())):
+        data, trace = (grid.quadratic(term.mean(0, keepdim=True)) for term in terms)
+        assert_close(data, trace, rtol=0.08, atol=0)
+
+
 def test_a_noise_below_single_precisions_rounding_does_not_make_the_steps_diverge():
     generator, times = torch.Generator().manual_seed(0), torch.arange(48)[None].expand(4, -1)
     weight = (1 + 0.2 * torch.rand(4, 1, 48, 96, generator=generator)) * (torch.arange(96) % 2)
@@ -87,9 +121,7 @@ def test_a_noise_below_single_precisions_rounding_does_not_make_the_steps_diverg
     spectrum = torch.zeros(4, 65).index_fill(1, torch.arange(29, 36), 1 / 7)
     value = 0.1 * torch.randn(weight.shape, dtype=torch.complex64, generator=generator)
     statistics = delays.covariance(profile), dopplers.correlation(spectrum), torch.full((4,), 1e-3)
-    solution = WindowSolution(
-        value, Separable(weight, delays.basis), delays.basis, *statistics, 32, 8
-    )
+    solution = WindowSolution(value, Separable(weight, delays), delays.basis, *statistics, 32, 8)
     left, whole = (
         (weight * x.abs().square()).sum((1, 2, 3)) for x in (value - solution.fitted, value)
     )

@@ -4,33 +4,62 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchchan.trackers.hybrid.algebra import earliest, latest, pick, power, previous
+from torchchan.trackers.hybrid.algebra import floats, power, root
 
-_TINY = 1e-30
 # E|a|²|b|² of two neighbours of unit power is 1 in white noise, and at most 2 in Rayleigh fading.
 _FADED_OVERLAP = 1.5
+
+
+class Spacing:
+    """Where the pilots of ``weight`` ``[items, A, ..., tones]`` lie within their symbols.
+
+    Its masks and places are floats, since arithmetic on them is several times faster.
+
+    Attributes:
+        present: 1 on the pilots and else 0.
+        left: The nearest pilot at or below each tone, or −1.
+        right: The nearest at or above it, or the number of tones.
+        before: The index of the one strictly below, or 0.
+        paired: 1 on the pilots that have such a one.
+        pairs: Their number in each symbol, ``[items, ...]``.
+        gap: Their mean distance, likewise.
+    """
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight, self.present = weight, weight.detach().sign()
+        self.tone = torch.arange(weight.shape[-1], device=weight.device).to(weight)
+        counted = (self.present * (self.tone + 1)).cummax(-1).values
+        self.left, below = counted - 1, pad(counted[..., :-1], (1, 0))
+        self.before, self.paired = (below - 1).clamp_min(0).long(), self.present * below.sign()
+        self.pairs = _total(self.paired) + 0.01
+        self.gap = _total((counted - below) * self.paired) / self.pairs + 1e-3
+        counted = (self.present.flip(-1) * (self.tone + 1)).cummax(-1).values
+        self.right = len(self.tone) - counted.flip(-1)
+
+
+def _total(cells: Tensor) -> Tensor:
+    """The sum over the antennas and the tones."""
+    return cells.sum(-1).sum(1)
 
 
 class _Neighbours:
     """The residuals of each pilot and of the one before it in its symbol."""
 
-    def __init__(self, residual: Tensor, weight: Tensor) -> None:
-        self.present = weight > 0
-        self.before = previous(self.present)
-        self.paired = (self.present & (self.before >= 0)).to(weight.dtype)
-        self.pairs = self.paired.sum((1, -1)) + 0.01
-        count = self.present.to(weight.dtype).sum((1, -1)) + 0.01
-        white = residual * ((weight + _TINY).sqrt() * self.present)
+    def __init__(self, residual: Tensor, spacing: Spacing) -> None:
+        weight, before, paired = spacing.weight, spacing.before, spacing.paired
+        self.pairs, count = spacing.pairs, _total(spacing.present) + 0.01
+        white = residual * root(weight)
         energies = power(white)
-        self.energy = energies.sum((1, -1)) / count
+        self.energy = _total(energies) / count
         # Interference on a few pilots correlates by chance as easily as so few would alone.
         shares = energies / (self.energy + 1e-6)[:, None, ..., None]
-        overlap = (shares * pick(shares, self.before) * self.paired).sum((1, -1)) / self.pairs
+        overlap = _total(shares * shares.gather(-1, before) * paired) / self.pairs
         self.effective_pairs = self.pairs / (overlap / _FADED_OVERLAP).clamp_min(1)
-        product = (white * pick(white, self.before).conj() * self.paired).sum((1, -1))
+        product = _total(white * paired * white.gather(-1, before).conj())
         self.correlation = product / (self.pairs * (self.energy + 1e-6))
-        self.mean_weight = weight.sum((1, -1)) / count + 1e-6
+        self.mean_weight = _total(weight) / count + 1e-6
 
     def missed(self, signal: Tensor, allowance: Tensor | float) -> Tensor:
         shared = (power(self.correlation) + 1e-12).sqrt()
@@ -57,43 +86,50 @@ def missed_power(residual: Tensor, weight: Tensor, signal: Tensor, allowance: Te
         signal: The channel's power, ``[items]``.
         allowance: The power that an honest estimate may leave, ``[items]``.
     """
-    return _Neighbours(residual, weight).missed(signal, allowance)
+    return _Neighbours(residual, Spacing(weight)).missed(signal, allowance)
 
 
 def correction(
-    residual: Tensor, weight: Tensor, signal: Tensor, verdict: Tensor
+    residual: Tensor, spacing: Spacing, signal: Tensor, verdict: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """What to add to each symbol's estimate and to its variance, both shaped as ``residual``.
+    """What to add to each symbol's estimate and to its variance, which is level in a symbol.
 
     It interpolates the residuals along their mean delay, as far as it takes them for channel.
 
     Args:
         residual: In noise of variance 1, ``[items, A, symbols, tones]``.
-        weight: 0 off the pilots; same shape.
+        spacing: Of the pilots, with their weights.
         signal: The channel's power, ``[items, symbols]``.
         verdict: From 1 where all that passes the noise is channel, through 0 where the symbol
             itself must tell, to −1 where it is not to be believed; ``[items, symbols]``.
     """
-    near, tones = _Neighbours(residual, weight), weight.shape[-1]
+    near, tones = _Neighbours(residual, spacing), residual.shape[-1]
     missed = near.missed(signal, 0.0) * (1 + verdict.clamp_max(0))
     missed = torch.maximum(missed, verdict * (near.energy - 1).clamp_min(0) / near.mean_weight)
     gain = (missed * near.mean_weight / (near.energy + 1e-6)).clamp_max(1)[:, None, :, None]
 
-    tone = torch.arange(tones, device=weight.device)
-    gap = ((tone - near.before) * near.paired).sum((1, -1)) / near.pairs + 1e-3
+    tone, gap = spacing.tone, spacing.gap.clamp_min(1)
     # The turn from pilot to pilot, for a delay from −1/8 to 7/8 of the span that they tell apart.
     turn = ((near.correlation + 1e-6) * complex(-(0.5**0.5), 0.5**0.5)).angle() - 0.75 * math.pi
-    angle = (turn / gap.clamp_min(1))[:, None, :, None] * tone
-    wave = torch.complex(angle.cos(), angle.sin())
-    flat, left, right = residual * wave.conj(), latest(near.present), earliest(near.present)
-    left, right = torch.where(left < 0, right, left), torch.where(right < tones, right, left)
-    low, high = pick(flat, left), pick(flat, right)
-    line = low + (high - low) * ((tone - left).to(weight) / (right - left).clamp_min(1))
+    wave = _wave(turn / gap, tones)[:, None]
+    flat, left, right = residual * wave.conj(), spacing.left, spacing.right
+    # Beyond the outermost pilots both ends are the same one.
+    left, right = torch.maximum(left, right[..., :1]), torch.minimum(right, left[..., -1:])
+    low, high = (flat.gather(-1, x.clamp(0, tones - 1).long()) for x in (left, right))
+    line = low + (high - low) * ((tone - left) / (right - left).clamp_min(1))
     # The steps between pilots hold both their noise and the channel's curvature.
-    steps = (power(flat - pick(flat, near.before)) * near.paired).sum((1, -1))
+    steps = _total(floats((flat - flat.gather(-1, spacing.before)) * spacing.paired).square())
     rough = (steps + 0.5 * near.energy / near.mean_weight) / (2 * near.pairs + 0.5)
     # What the model made of the missed channel is wrong between the pilots.
-    between = (1 - 1 / gap.clamp_min(1))[:, None, :, None]
+    between = (1 - 1 / gap)[:, None, :, None]
     variance = gain * rough[:, None, :, None] + (1 - gain + between / 2) * missed[:, None, :, None]
-    some = near.present.any(-1, keepdim=True)
-    return gain * some * line * wave, variance.expand(weight.shape)
+    some = spacing.left[..., -1:] >= 0
+    return (gain * some) * line * wave, variance.expand(some.shape)
+
+
+def _wave(turn: Tensor, tones: int) -> Tensor:
+    """exp(j turn k) ``[..., tones]``, as the product of a coarse and a fine step in k."""
+    size = math.isqrt(tones) + 1
+    fine = turn.unsqueeze(-1) * torch.arange(size, device=turn.device)
+    coarse, fine = (torch.complex(x.cos(), x.sin()) for x in (size * fine, fine))
+    return (coarse.unsqueeze(-1) * fine.unsqueeze(-2)).flatten(-2)[..., :tones]

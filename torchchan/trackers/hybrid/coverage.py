@@ -11,7 +11,7 @@ class Coverage:
     """Counts and spacings of the pilots, and the priors that settle their aliases.
 
     Args:
-        present: Where the pilots are, boolean ``[items, A, S, tones]``.
+        present: 1 where the pilots are and else 0, ``[items, A, S, tones]``.
         times: Of the symbols, ``[items, S]``.
         delays: ``[J]``.
         dopplers: ``[lines]``.
@@ -31,7 +31,7 @@ class Coverage:
 
     def __init__(self, present: Tensor, times: Tensor, delays: Tensor, dopplers: Tensor) -> None:
         antennas, tones = present.shape[1], present.shape[-1]
-        self.count = present.to(delays).sum(1)
+        self.count = present.sum(1)
         per_symbol, per_tone = self.count.sum(-1), self.count.sum(-2)
         self.pilots, used = per_symbol.sum(-1), per_symbol > 0
         self.symbols = used.to(delays).sum(-1)
@@ -48,34 +48,37 @@ class Coverage:
         self.time_spread = (shares * offset.square()).sum(-1)
         symbol_gap = typical_gap(used, elapsed, 1)
 
-        def within_span(gap: Tensor) -> Tensor:
+        def within_span(delays: Tensor, gap: Tensor) -> Tensor:
             # From −1/8 to 7/8 of the span that a comb with this gap tells apart.
             return torch.sigmoid(60 * (0.5 - (delays * gap[:, None] - 0.375).abs()))
 
-        self.unaliased = within_span(tone_gap)
+        self.unaliased = within_span(delays, tone_gap)
         turn = dopplers * symbol_gap[:, None]
-        self.doppler_prior = -(dopplers / 0.04).square().log1p() - (turn / 0.35).pow(6).log1p()
+        self.doppler_prior = (
+            -(dopplers / 0.04).square().log1p() - (turn / 0.35).square().pow(3).log1p()
+        )
         middle = slice(SUB_BINS // 2, None, SUB_BINS)
-        cell = delays[middle].expand(times.shape[0], -1)
+        cell = delays[middle]
         delay_places = [
             (cell * tones).asinh() / 2,
             (cell * 50).asinh() / 2,
             (cell * tone_gap[:, None]).tanh(),
             self.unaliased[:, middle],
-            within_span(tone_gap / filled)[:, middle],
+            within_span(cell, tone_gap / filled),
         ]
-        speed = dopplers.abs().expand_as(turn)
+        cycles = 3 * dopplers.abs() * span[:, None]
         doppler_places = [
-            (speed * 300).asinh() / 2 - 1,
-            (speed * span[:, None] * 3).asinh() / 2,
+            ((dopplers.abs() * 300).asinh() / 2 - 1).expand_as(turn),
+            (cycles + (cycles.square() + 1).sqrt()).log() / 2,
             (2 * turn.abs()).tanh(),
-            (-(speed * span[:, None] * 3).square()).exp(),
+            (-cycles.square().clamp_max(30)).exp(),
         ]
-        self.places = torch.stack(delay_places, -1), torch.stack(doppler_places, -1)
+        self.places = (
+            torch.stack(torch.broadcast_tensors(*delay_places), -1),
+            torch.stack(doppler_places, 1),
+        )
         sizes = [self.pilots / 100, breadth / 30, self.symbols / 4, span / 10, symbol_gap, tone_gap]
         uneven = (per_symbol.amax(-1) * self.symbols + 0.1) / (self.pilots + 0.1)
-        logs = [
-            (size + 0.01).log() / 2
-            for size in (*sizes, filled, uneven, torch.full_like(span, antennas))
-        ]
-        self.facts = torch.stack([*logs, (self.symbols < 1.5).to(delays)], -1)
+        sizes += [filled, uneven, torch.full_like(span, antennas)]
+        logs = (torch.stack(sizes, -1) + 0.01).log() / 2
+        self.facts = torch.cat([logs, (self.symbols < 1.5).to(delays)[:, None]], -1)

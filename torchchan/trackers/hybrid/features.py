@@ -4,8 +4,9 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from torchchan.trackers.hybrid.algebra import pack
+from torchchan.trackers.hybrid.algebra import packed_product
 from torchchan.trackers.hybrid.coverage import Coverage
 from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
 
@@ -19,7 +20,7 @@ def _floored_log(values: Tensor) -> Tensor:
 def ratios(terms: list[Tensor], log_power: Tensor, level: Tensor) -> Tensor:
     """The log fixed-point ratio, how well each power is seen, and ``level``: ``[items, 3, n]``."""
     data, trace = (_floored_log(term) for term in terms)
-    ratio = torch.logaddexp(data - trace, torch.full_like(data, -4))
+    ratio = softplus(data - trace + 4) - 4
     return torch.stack([ratio, (log_power + trace + 3).clamp_min(-12), level.clamp_min(-12)], 1)
 
 
@@ -37,9 +38,7 @@ def periodograms(
     tapered = tapered * (squares @ taper.square() + 1e-6).rsqrt()[:, None, None, None]
 
     def over_delay(left: Tensor, right: Tensor) -> Tensor:
-        return _floored_log(
-            delays.quadratic(pack(left.flatten(1, 2).mT @ right.flatten(1, 2).conj()))
-        )
+        return _floored_log(delays.quadratic(packed_product(left, right)))
 
     lines = _floored_log(dopplers.quadratic((plain @ plain.mH).sum(1)))
     lines = lines - lines.logsumexp(-1, keepdim=True) + math.log(lines.shape[-1])

@@ -21,8 +21,8 @@ class CellNoise(nn.Module):
 
     def _excess(self, pool: int, energy: Tensor, count: Tensor) -> Tensor:
         flat, root, inverse = self.log_thresholds[pool].exp().to(energy)
-        count = count + 0.1
-        over = energy / count - flat - root * count.rsqrt() - inverse / count
+        spread = (count + 0.1).rsqrt()
+        over = ((energy - inverse) * spread - root) * spread - flat
         return self.log_gains[pool].exp().to(energy) * softplus(over, 4)
 
     def passing(self, energy: Tensor, count: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import conv2d, linear, silu
 
 from torchchan.trackers.hybrid.spectra import SUB_BINS
 
@@ -39,12 +39,18 @@ class _Convolutions(nn.Module):
 
     def forward(self, hidden: Tensor, context: Tensor) -> Tensor:
         scale, shift = self.modulation(context).unsqueeze(-2).chunk(2, -1)
-        hidden = hidden * (1 + scale) + shift
+        hidden = shift.addcmul(hidden, 1 + scale)
         for layer, step in zip(self.layers, self.dilations, strict=True):
-            wide = pad(hidden, (0, 0, step, step))
-            taps = torch.cat([wide[:, : -2 * step], hidden, wide[:, 2 * step :]], -1)
-            hidden = hidden + silu(layer(taps))
+            assert isinstance(layer, nn.Linear)
+            kernel = layer.weight.view(layer.out_features, 1, 3, -1).permute(0, 3, 1, 2)
+            mixed = conv2d(hidden.mT.unsqueeze(2), kernel, layer.bias, 1, (0, step), (1, step))
+            hidden = hidden + silu(mixed.squeeze(2).mT)
         return hidden
+
+
+def _pooled(hidden: Tensor) -> Tensor:
+    """The mean and the soft maximum over the places of ``[items, places, channels]``."""
+    return torch.cat([hidden.mean(1), hidden.clamp_max(70).exp().sum(1).log() / 4], -1)
 
 
 class StageNetwork(nn.Module):
@@ -77,33 +83,32 @@ class StageNetwork(nn.Module):
         Args:
             delay: Logarithms for each delay, ``[items, FEATURES, J]``.
             doppler: Logarithms for each Doppler line, ``[items, FEATURES, lines]``.
-            places: Where each resolution cell and each line lies, ``[items, places, ...]``.
+            places: Where each resolution cell lies, ``[items, cells, DELAY_PLACES]``, and each
+                line, ``[items, DOPPLER_PLACES, lines]``.
             facts: About the window as a whole, ``[items, FACTS]``.
             earlier: From the stage before.
         """
         like, own = delay, self.read_delay.weight.dtype
         delay, doppler, facts = delay.to(own), doppler.to(own), facts.to(own)
         places = places[0].to(own), places[1].to(own)
-        cells, lines = delay.unflatten(-1, (-1, SUB_BINS)).transpose(1, 2), doppler.mT
-        delays = silu(self.read_delay(torch.cat([cells.flatten(-2) / 3, places[0]], -1)))
+        cells = delay.unflatten(-1, (-1, SUB_BINS))
+        by_cell = torch.cat([*(cells / 3).unbind(1), places[0]], -1)
         # A Doppler spectrum is often symmetric, so each line also sees its mirror image.
-        dopplers = silu(self.read_doppler(torch.cat([lines / 3, lines.flip(1) / 3, places[1]], -1)))
+        by_line = torch.cat([doppler / 3, doppler.flip(-1) / 3, places[1]], 1)
+        delays = silu(self.read_delay(by_cell))
+        dopplers = silu(self.read_doppler(by_line.mT.contiguous()))
         if earlier is not None:
-            delays, dopplers = delays + earlier.delay / 2, dopplers + earlier.doppler / 2
-        pools = [
-            delays.mean(1),
-            delays.logsumexp(1) / 4,
-            dopplers.mean(1),
-            dopplers.logsumexp(1) / 4,
-        ]
-        context = self.summarise(torch.cat([*pools, facts], -1))
+            delays = delays.add(earlier.delay, alpha=0.5)
+            dopplers = dopplers.add(earlier.doppler, alpha=0.5)
+        context = self.summarise(torch.cat([_pooled(delays), _pooled(dopplers), facts], -1))
         context = context if earlier is None else context + earlier.context
         delays, dopplers = self.along_delay(delays, context), self.along_doppler(dopplers, context)
         # Besides an offset, it sets the exponent of each feature, which can sharpen a peak.
         offset, exponent = self.write_delay(delays).split([SUB_BINS, FEATURES], -1)
-        by_delay = offset + (exponent.unsqueeze(-1) * (cells - cells.mean(-1, True))).sum(-2) / 2
-        written = self.write_doppler(dopplers)
-        by_doppler = written[..., 0] + (written[..., 1:] * lines).sum(-1) / 4
+        centred = linear(cells, (torch.eye(SUB_BINS, dtype=own, device=like.device) - 1 / SUB_BINS))
+        by_delay = offset + (exponent.mT.unsqueeze(-1) * centred).sum(1) / 2
+        written = self.write_doppler(dopplers).mT.contiguous()
+        by_doppler = written[:, 0] + (written[:, 1:] * doppler).sum(1) / 4
         hidden = Hidden(delays, dopplers, context)
         scalars = self.write_scalars(context).to(like)
         return by_delay.flatten(-2).to(like), by_doppler.to(like), scalars, hidden

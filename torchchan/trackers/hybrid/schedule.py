@@ -7,16 +7,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchchan.trackers.hybrid.algebra import earliest, latest, pick, power
+from torchchan.trackers.hybrid.algebra import earliest, floats, latest, power
 from torchchan.trackers.hybrid.bands import Bands
-from torchchan.trackers.hybrid.changes import correction
+from torchchan.trackers.hybrid.changes import Spacing, correction
+from torchchan.trackers.hybrid.posterior.extrapolation import least_variance, remoteness
 from torchchan.trackers.hybrid.recursion.fading import UNFOCUSED, FadingBank
-from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running, realigned
+from torchchan.trackers.hybrid.recursion.filtering import (
+    EigenmodeFilter,
+    Running,
+    realigned,
+    turning_spread,
+)
 from torchchan.trackers.hybrid.spectra import DelayBasis
 from torchchan.trackers.hybrid.stages import Stages, WindowFit
 from torchchan.trackers.hybrid.window import PilotWindow
 
 SOLVED = 16
+# A cold call of this many symbols is a cellular slot, whose regular pilots suit rough solves.
+# A packet's preamble does not.
+_SLOT = 14
 _FIRST_REFITS, _REFIT, _REMEMBERED = (SOLVED, 32, 48), 64, 256
 # A site's paths are known beforehand, and only the filter lets each fade in its own way.
 _SITE_REFITS = (2, 6)
@@ -47,17 +56,20 @@ class Carried(NamedTuple):
     Attributes:
         symbols: How many have passed.
         window: The latest pilots.
-        held: The last ``correction`` of the mean and the variance, ``[items, A, 1, tones]``.
+        held: The last ``correction`` of the mean and the variance, and the last ``remoteness``,
+            each ``[items, A, 1, ...]``.
         running: The filter, once it has started.
     """
 
     symbols: int
     window: PilotWindow
-    held: tuple[Tensor, Tensor]
+    held: list[Tensor]
     running: Running | None
 
 
-def smoothed(stages: Stages, new: PilotWindow, carried: Carried) -> tuple[Outputs, Carried]:
+def smoothed(
+    stages: Stages, new: PilotWindow, carried: Carried, thorough: bool
+) -> tuple[Outputs, Carried]:
     """Solve stretches of ``new``, each from a window that reaches past it."""
     count, window = new.times.shape[1], carried.window
     delays = DelayBasis(new.value.shape[-1], new.weight)
@@ -65,14 +77,15 @@ def smoothed(stages: Stages, new: PilotWindow, carried: Carried) -> tuple[Output
         [0, count] if count <= _SMOOTHED else [*range(0, count, _SMOOTHED - 2 * _LOOKAHEAD), count]
     )
     parts, seen, most = [], 0, min(count + _SMOOTHED // 2, _SMOOTHED)
+    rough = stages.knows_rough and not thorough and carried.symbols == 0 and count == _SLOT
     for begin, end in pairwise(edges):
         ahead = min(max(end + _LOOKAHEAD, _SMOOTHED), count)
         window, seen = window.extended(new.symbols(seen, ahead), most), ahead
-        fit = stages(window, delays, carried.symbols + count)
+        fit = stages(window, delays, carried.symbols + count, rough)
         times = new.times[:, begin:end]
         tone_noise = fit.tone_noise[:, None].expand(-1, end - begin, -1)
         parts.append(Outputs(list(fit.at(times)), _series(fit, times), tone_noise))
-    outputs, held = _corrected(_joined(parts), new, carried.held)
+    outputs, held = _corrected(_joined(parts), new, carried.held, rough)
     return outputs, Carried(carried.symbols + count, window, held, None)
 
 
@@ -122,6 +135,7 @@ def _filtered(
     grids, series, running = recursion(cells.value, cells.weight, running, bank)
     verdict, probability, focus = series[..., 0], series[..., 1:], running.focus
     doppler = (probability * bank.ladder(focus)[:, None]).sum(-1).exp()
+    doppler = (doppler.square() + 2 * turning_spread(running)[:, None]).sqrt()
     noise = (running.noise * running.scale)[:, None].expand_as(doppler)
     # The caller knows the modes by their Dopplers at rest.
     probability = probability @ bank.nearest(focus, torch.full_like(focus, UNFOCUSED))
@@ -184,34 +198,34 @@ def _joined(parts: list[Outputs]) -> Outputs:
 
 
 def _corrected(
-    outputs: Outputs, new: PilotWindow, held: tuple[Tensor, Tensor]
-) -> tuple[Outputs, tuple[Tensor, Tensor]]:
+    outputs: Outputs, new: PilotWindow, held: list[Tensor], rough: bool = False
+) -> tuple[Outputs, list[Tensor]]:
     """Add what the residuals show the model to have missed, and hold it until the next pilots."""
-    grids, noise = outputs.grids, outputs.series[..., 0]
-    blind = noise == 0
+    grids, noise, smooth = outputs.grids, outputs.series[..., 0], len(outputs.grids) == 2
+    blind, spacing = noise == 0, Spacing(new.weight)
     # With no statistics, all of a symbol counts as channel.
     own = (new.weight * power(new.value)).mean((1, 3))
     noise = torch.where(blind, torch.where(own > 0, 1e-3 * own, 1), noise)
     unit, verdict = noise[:, None, :, None], torch.where(blind, 1, outputs.series[..., 2])
-    signal = (power(grids[0]) + grids[1]).mean((1, 3)) / noise
-    signal = torch.where(blind, 0, signal)
+    signal = (2 * floats(grids[0]).square().mean((1, 3)) + grids[1].mean((1, 3))) * ~blind
     # Where a tone has an interferer, only the nominal share of its residual may be channel.
     residual = (new.value - grids[0]) * (unit.rsqrt() / outputs.tone_noise[:, None])
-    shift, spread = correction(residual, new.weight, signal, verdict)
-    found = shift * unit.sqrt(), spread * unit
-    has_pilots = new.weight.sum(-1) > 0
+    shift, spread = correction(residual, spacing, signal / noise, verdict)
+    has_pilots = spacing.left[..., -1] >= 0
     index = latest(has_pilots) + 1
-    if len(grids) == 2:
+    if smooth:
         index = torch.where(index > 0, index, (earliest(has_pilots) + 1) % (index.shape[-1] + 1))
-    now = [
-        pick(torch.cat(pair, 2), index.unsqueeze(-1), 2) for pair in zip(held, found, strict=True)
-    ]
-    added = list(now)
-    if len(grids) == 4:
-        added += [torch.cat([first, x[:, :, :-1]], 2) for first, x in zip(held, now, strict=True)]
-    grids = [grid + more for grid, more in zip(grids, added, strict=True)]
-    for place in range(1, len(grids), 2):
-        # With no statistics the variance was a mere placeholder.
-        alone = blind[:, None, :, None] & (added[place] > 0) & (place == 1)
-        grids[place] = torch.where(alone, added[place], grids[place])
-    return outputs._replace(grids=grids), (now[0][:, :, -1:], now[1][:, :, -1:])
+    shift, spread = (
+        torch.cat([first, x], 2).gather(2, index.unsqueeze(-1).expand(x.shape))
+        for first, x in ((held[0], shift * unit.sqrt()), (held[1], spread * unit))
+    )
+    remote = remoteness(spacing, grids[0], outputs.series[..., 1], held[2], smooth, rough)
+    # With no statistics the variance was a mere placeholder.
+    variance = grids[1] * ~(blind[:, None, :, None] & (spread > 0)) + spread
+    found = [grids[0] + shift, variance.maximum(least_variance(remote[:, :, 1:], signal))]
+    if not smooth:
+        signal = (power(grids[2]) + grids[3]).mean((1, 3)) * ~blind
+        variance = grids[3] + torch.cat([held[1], spread[:, :, :-1]], 2)
+        found.append(grids[2] + torch.cat([held[0], shift[:, :, :-1]], 2))
+        found.append(variance.maximum(least_variance(remote[:, :, :-1], signal)))
+    return outputs._replace(grids=found), [x[:, :, -1:] for x in (shift, spread, remote)]

@@ -87,8 +87,12 @@ class SitePrior(nn.Module):
         )
 
     @torch.no_grad()
-    def start_from(self, channel: Tensor, error: float) -> None:
-        """Fit the paths to frames ``[frames, symbols, tones]`` whose NMSE is ``error``."""
+    def start_from(self, channel: Tensor, error: float) -> float:
+        """Fit the paths to frames ``[frames, symbols, tones]`` whose NMSE is ``error``.
+
+        Returns:
+            The kurtosis of a typical path's Doppler spectrum: 1.5 for Jakes's, 3 for a Gaussian.
+        """
         tones, channel = channel.shape[-1], channel.nan_to_num(0, 0, 0).to(torch.complex128)
         grid, level = DelayBasis(tones, channel.real), power(channel).mean((1, 2), keepdim=True)
         # Tones that are never known, such as guards, are not observed.
@@ -121,6 +125,12 @@ class SitePrior(nn.Module):
         self.log_spread.copy_((spread / _DOPPLER_UNIT).log())
         self.logit.fill_(4)
         self.fitted = True
+        still = gains * torch.exp(-1j * near.angle() * torch.arange(channel.shape[1])[:, None])
+        moments = [power(x).mean((0, 1)) for x in (still, still.diff(1, 1), still.diff(2, 1))]
+        kurtosis = (moments[0] * moments[2] / (moments[1].square() + 1e-60)).clamp_max(6)
+        # The paths that change the most have the most to gain from the right model.
+        share = log_power[0].exp() * moments[1].sqrt()
+        return float((kurtosis @ share / share.sum()).nan_to_num(1.5))
 
 
 def _note_if_fitted(site: SitePrior, _: object) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchchan.trackers.hybrid.algebra import pack
+from torchchan.trackers.hybrid.algebra import OuterProducts, pack
 
 # The delays that are modelled, as a share of the useful symbol length.
 EARLIEST, LATEST = -1 / 12, 7 / 24
@@ -29,6 +29,7 @@ class DelayBasis:
         delays: As a share of the useful symbol length, ``[J]``.
         centring: ``[tones]``.
         basis: Orthonormal and real, ``[tones, D]``.
+        rows: The outer products of its rows.
     """
 
     def __init__(self, tones: int, like: Tensor) -> None:
@@ -52,27 +53,26 @@ class DelayBasis:
         twice = torch.arange(1 - tones, tones, 2, device=like.device)
         angle = math.pi / period * (twice[:, None] * nodes % (2 * period)).to(like)
         # A delay's response is real on the even sequences and imaginary on the odd ones.
-        self._responses = math.sqrt(2) * self.basis.T @ (angle + math.pi / 4).cos()
+        self._responses = OuterProducts(math.sqrt(2) * (angle + math.pi / 4).cos().T @ self.basis)
+        self.rows = OuterProducts(self.basis)
         odd = torch.arange(self.basis.shape[1], device=like.device).flip(0) % 2
         self._signs = (1 - 2 * (1 - odd[:, None]) * odd).to(like)
 
     def covariance(self, profile: Tensor) -> Tensor:
         """The packed covariance ``[items, D, D]`` of a power delay profile ``[items, J]``."""
-        nodes = (profile @ self._interpolation).unsqueeze(-2)
-        return (nodes * self._responses) @ self._responses.T * self._signs
+        return self._responses.weighted(profile @ self._interpolation) * self._signs
 
     def tone_power(self, profile: Tensor) -> Tensor:
         """That covariance's power on each tone, ``[items, tones]``, plus the mean that it misses.
 
         The basis makes it ripple by 1e-4 of the profile's sum, which at high SNR passes the error.
         """
-        within = (self.basis @ self.covariance(profile) * self.basis).sum(-1)
+        within = self.rows.quadratic(self.covariance(profile))
         return within + (profile.sum(-1) - within.mean(-1)).clamp_min(0)[:, None]
 
     def quadratic(self, packed: Tensor) -> Tensor:
         """φᴴ Q φ ``[items, J]`` for each delay's response φ and a packed Q ``[items, D, D]``."""
-        nodes = ((packed * self._signs) @ self._responses * self._responses).sum(-2)
-        return nodes @ self._interpolation.T
+        return self._responses.quadratic(packed * self._signs) @ self._interpolation.T
 
 
 class DopplerGrid:

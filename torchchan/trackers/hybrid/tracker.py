@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from torchchan import checks
 from torchchan.trackers.hybrid import schedule
+from torchchan.trackers.hybrid.algebra import floats
 from torchchan.trackers.hybrid.bands import Bands
+from torchchan.trackers.hybrid.posterior.extrapolation import FARTHEST
 from torchchan.trackers.hybrid.recursion.fading import UNFOCUSED
 from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running
 from torchchan.trackers.hybrid.schedule import Carried, Outputs
@@ -27,7 +29,7 @@ from torchchan.trackers.interface import (
 from torchchan.trackers.learned.checkpoints import read_checkpoint
 
 _NAME = "HybridTracker"
-_FORMAT = 2
+_FORMAT = 3
 _FIELDS = ("shared_axes", "wide_bands", "symbols", "window", "held", "filter")
 
 
@@ -45,6 +47,8 @@ class HybridTracker(nn.Module):
             varies, are tracked each by itself.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
         pretrained: Start from the weights that come with torchchan.
+        thorough: Smooth a cold slot of 14 symbols as carefully as any other window. That takes
+            about twice as long, and pays where the pilots follow no regular pattern.
 
     Example:
         >>> out = HybridTracker(smooth=True)(received, known)  # [..., symbols, subcarriers]
@@ -58,12 +62,14 @@ class HybridTracker(nn.Module):
         antenna_axes: int = 0,
         tones: Sequence[int] | None = None,
         pretrained: bool = True,
+        thorough: bool = False,
     ) -> None:
         super().__init__()
-        for name, flag in (("smooth", smooth), ("pretrained", pretrained)):
+        for name, flag in (("smooth", smooth), ("pretrained", pretrained), ("thorough", thorough)):
             if not isinstance(flag, bool):
                 raise TypeError(f"{name} must be True or False, got {flag!r}")
         self.smooth, self.antenna_axes = smooth, checks.whole("antenna_axes", antenna_axes, 0)
+        self.thorough = thorough
         self.tones = None if tones is None else checks.tone_indices(tones)
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=pretrained):
@@ -80,18 +86,24 @@ class HybridTracker(nn.Module):
     @property
     def paces(self) -> dict[nn.Parameter, float]:
         """Each parameter's multiple of ``train.py``'s learning rate, which suits the filters."""
-        paces = dict.fromkeys(self.parameters(), 1.0)
-        paces |= dict.fromkeys(self.stages.networks.parameters(), 0.1)
+        paces, fitted = dict.fromkeys(self.parameters(), 1.0), self.stages.site.fitted
+        paces |= dict.fromkeys(self.stages.networks.parameters(), 0.1 if fitted else 0.3)
         paces |= dict.fromkeys(self.recursion.modes.imm.parameters(), 4.0)
         paces |= dict.fromkeys(self.stages.site.parameters(), 3.0)
-        # The poles start tuned for Jakes fading, which a site's spectra may be far from.
-        return paces | {self.recursion.modes.poles: 1.0 if self.stages.site.fitted else 0.05}
+        # The poles start tuned for Jakes fading, and only roughly for a site's spectra.
+        return paces | {self.recursion.modes.poles: 1.0 if fitted else 0.05}
+
+    @property
+    def layer_weights(self) -> list[nn.Parameter]:
+        """The networks' matrices, over whose directions ``train.py`` spreads each step evenly."""
+        return [weight for weight in self.stages.networks.parameters() if weight.ndim == 2]
 
     def start_from(self, examples: tuple[Tensor, float]) -> None:
         """Take a site's paths from its channels ``[..., symbols, subcarriers]`` and their NMSE."""
         channel, error = examples
         bands = Bands([*channel.shape[:-2], channel.shape[-1]], [], self.tones)
-        self.stages.site.start_from(bands.split(channel)[:: bands.count, 0], error)
+        kurtosis = self.stages.site.start_from(bands.split(channel)[:: bands.count, 0], error)
+        self.recursion.modes.soften(kurtosis)
 
     def forward(self, received: Tensor, known: Tensor, state: State | None = None) -> Estimate:
         """Track ``received`` ``[..., symbols, subcarriers]``; ``known`` is 0 where unknown.
@@ -117,7 +129,7 @@ class HybridTracker(nn.Module):
         wide = not self.smooth if state is None else state["wide_bands"]
         bands = Bands([*shape[:-2], shape[-1]], shared, self.tones, wide)
         # A receiver that has lost its input gives zeros, which no channel with noise does.
-        weight = weight * (value != 0).any(-1, keepdim=True)
+        weight = weight * floats(value.detach()).abs().amax(-1, keepdim=True).sign()
         value, weight = bands.split(value), bands.split(weight)
         carried = _resumed(state, value, weight)
         times = torch.arange(shape[-2], device=value.device) + carried.symbols
@@ -131,7 +143,7 @@ class HybridTracker(nn.Module):
             "wide_bands": wide,
             "symbols": carried.symbols,
             "window": carried.window._asdict(),
-            "held": list(carried.held),
+            "held": carried.held,
             "filter": {} if carried.running is None else carried.running._asdict(),
         }
         grids, series = [bands.join(x) for x in outputs.grids], bands.per_symbol(outputs.series)
@@ -164,7 +176,7 @@ class HybridTracker(nn.Module):
             series = new.weight.new_zeros(*new.times.shape, columns)
             return Outputs(grids, series, new.weight.sum(1)), carried
         if self.smooth:
-            return schedule.smoothed(self.stages, new, carried)
+            return schedule.smoothed(self.stages, new, carried, self.thorough)
         return schedule.causal(self.stages, self.recursion, new, carried)
 
     def _options(self) -> dict[str, Any]:
@@ -177,6 +189,9 @@ class HybridTracker(nn.Module):
             state = state | {"wide_bands": False}
             if running := state.get("filter"):
                 state["filter"] = running | {"focus": torch.full_like(running["noise"], UNFOCUSED)}
+        if state["format"] < 3 and "held" in state:
+            shift, spread = state["held"]
+            state = state | {"held": [shift, spread[..., :1], torch.zeros_like(spread)]}
         options = self._options()
         if lacking := [name for name in (*_FIELDS, *options) if name not in state]:
             raise ValueError(f"state is damaged: it lacks {', '.join(lacking)}")
@@ -191,9 +206,10 @@ def _resumed(state: State | None, value: Tensor, weight: Tensor) -> Carried:
     """What ``state`` carries, on the device and in the precision of the new cells."""
     if state is None:
         times = torch.zeros(value.shape[0], 0, dtype=torch.long, device=value.device)
-        row = (*value.shape[:2], 1, value.shape[-1])
+        row = (*value.shape[:2], 1)
+        held = [value.new_zeros(*row, value.shape[-1]), weight.new_zeros(*row, 1)]
         window = PilotWindow(value[:, :, :0], weight[:, :, :0], times)
-        return Carried(0, window, (value.new_zeros(row), weight.new_zeros(row)), None)
+        return Carried(0, window, [*held, weight.new_full((*row, value.shape[-1]), FARTHEST)], None)
 
     def moved(kept: Tensor) -> Tensor:
         return kept.to(
@@ -204,6 +220,4 @@ def _resumed(state: State | None, value: Tensor, weight: Tensor) -> Carried:
     running = (
         Running(*[moved(state["filter"][x]) for x in Running._fields]) if state["filter"] else None
     )
-    return Carried(
-        state["symbols"], window, (moved(state["held"][0]), moved(state["held"][1])), running
-    )
+    return Carried(state["symbols"], window, [moved(x) for x in state["held"]], running)

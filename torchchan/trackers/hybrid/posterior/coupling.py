@@ -7,6 +7,8 @@ and of frequency then cannot be solved one by one: whole combinations of them ar
 import torch
 from torch import Tensor
 
+from torchchan.trackers.hybrid.algebra import inverse as inverted
+
 # Single precision cannot tell a combination that is seen this much less than the modes from none.
 _RIDGE = 2e-5
 _MOST_IN_TIME, _MOST_IN_FREQUENCY = 22, 36
@@ -22,8 +24,8 @@ class Coupling:
     Args:
         weight: Of the cells, over their symbol's factor, ``[items, A, S, tones]``.
         time_modes: Orthonormal, ``[items, S, S]``.
-        analysis: The conjugate frequency modes, orthonormal under the tones' factor,
-            ``[items, tones, D]``.
+        basis: Of the frequency modes, ``[tones, D]``.
+        analysis: Their conjugates in it, orthonormal under the tones' factor, ``[items, D, D]``.
         signal: The products' eigenvalues, which rise along both axes of ``[items, 1, S, D]``.
         inverse: What solves each product by itself, ``[items, A, S, D]``.
         noise: ``[items, 1, 1]``.
@@ -34,6 +36,7 @@ class Coupling:
         self,
         weight: Tensor,
         time_modes: Tensor,
+        basis: Tensor,
         analysis: Tensor,
         signal: Tensor,
         inverse: Tensor,
@@ -52,11 +55,9 @@ class Coupling:
         self._straight, self._crossed = (along + across).flatten(2), (along.mT + across).flatten(2)
 
         times = time_modes[..., -rows:]
-        sums = _sandwich(
-            _products(torch.complex(times.real, -times.imag)).mT,
-            weight,
-            _products(analysis[..., -columns:]),
-        ).flatten(2)
+        self._across_tones = _products((analysis[..., -columns:].mT @ basis.T).mT)
+        across_time = _products(torch.complex(times.real, -times.imag))
+        sums = _sandwich(across_time.mT, weight, self._across_tones).flatten(2)
         imaginary, real = (
             _picked(sums, x).unflatten(-1, along.shape[2:]) for x in (self._straight, self._crossed)
         )
@@ -66,9 +67,7 @@ class Coupling:
         real = (real + real.mT) * scale + (noise * alone + _RIDGE).diag_embed()
         system = torch.complex(real, (imaginary - imaginary.mT) * scale)
         identity = torch.eye(system.shape[-1], dtype=system.dtype, device=system.device)
-        factor = torch.linalg.cholesky_ex(system).L
-        whitening = torch.linalg.solve_triangular(factor, identity, upper=False)
-        self._inverse = whitening.mH @ whitening * (1 + _RIDGE)
+        self._inverse = inverted(system) * (1 + _RIDGE)
         # By how much C⁻¹ falls short of the separable one. Rounding rules in the weakest modes.
         sizes = (noise * alone / (strongest + 1e-3 * noise)).sqrt()
         self._hidden = (self._inverse - identity) * _outer(sizes)
@@ -108,20 +107,22 @@ class Coupling:
         )
         return torch.nn.functional.pad(traced.unflatten(1, (count, count)), (size - count, 0) * 2)
 
-    def excess(self, reach: Tensor, responses: Tensor) -> Tensor:
+    def excess(self, reach: Tensor, strength: Tensor) -> Tensor:
         """What the coupling adds to the variance, ``[items, A, Q, tones]``.
 
         Args:
             reach: The covariance of ``Q`` symbols with the time modes, ``[items, Q, S]``.
-            responses: That of the frequency modes with the tones, ``[items, D, tones]``.
+            strength: The frequency modes' eigenvalues, ``[items, D]``. Times the conjugate of
+                ``analysis``, they give the modes' covariance with the tones.
         """
-        hidden = self._hidden.flatten(2)
-        places = torch.cat([self._crossed, self._straight], -1).expand(-1, hidden.shape[1], -1)
-        terms = torch.cat([hidden.real, -hidden.imag], -1)
-        spread = terms.new_zeros(*terms.shape[:2], (self._rows * self._columns) ** 2)
-        spread = spread.scatter_add(-1, places, terms).unflatten(-1, (self._rows**2, -1))
-        tones = _products(responses[:, -self._columns :].mT).mT
-        return _sandwich(_products(reach[..., -self._rows :]), spread, tones)
+        strength = _picked(strength[:, None, -self._columns :], self._column)
+        hidden = (self._hidden * _outer(strength)).flatten(2)
+        size = (self._rows * self._columns) ** 2
+        places = torch.cat([self._straight, self._crossed], -1).expand(-1, hidden.shape[1], -1)
+        terms = torch.cat([hidden.real, hidden.imag], -1)
+        spread = terms.new_zeros(*terms.shape[:2], size).scatter_add_(-1, places, terms)
+        times = _products(reach[..., -self._rows :])
+        return _sandwich(times, spread.unflatten(-1, (self._rows**2, -1)), self._across_tones.mT)
 
 
 def _products(vectors: Tensor) -> Tensor:

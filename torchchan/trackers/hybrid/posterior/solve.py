@@ -8,8 +8,16 @@ of those modes are solved jointly, and that preconditions conjugate gradients.
 import torch
 from torch import Tensor
 
-from torchchan.trackers.hybrid.algebra import eigenmodes, pack, power, unpack
+from torchchan.trackers.hybrid.algebra import (
+    eigenmodes,
+    floats,
+    pack,
+    packed_product,
+    power,
+    unpack,
+)
 from torchchan.trackers.hybrid.posterior.coupling import Coupling
+from torchchan.trackers.hybrid.spectra import DelayBasis
 
 # Lets the pilots' Gram matrix be factored when it has fewer pilots than columns.
 _RIDGE = 1e-5
@@ -26,11 +34,12 @@ class Separable:
         tone: ``[items, tones]``, of mean 1.
         scaled: ``weight`` over ``symbol``.
         root: The Cholesky factor of the basis's Gram matrix under ``tone``, ``[items, D, D]``.
+        whitening: Its inverse.
         inverse: Of ``symbol``, or 0.
         mismatch: The χ² distance of the product from ``weight``, ``[items]``.
     """
 
-    def __init__(self, weight: Tensor, basis: Tensor) -> None:
+    def __init__(self, weight: Tensor, delays: DelayBasis) -> None:
         per_symbol = weight.mean(-1)
         mean = per_symbol.mean((1, 2))[:, None] + _TINY
         self.antenna = (per_symbol.mean(2) / mean)[..., None, None]
@@ -41,8 +50,9 @@ class Separable:
         self.inverse = inverse
         shares = self.scaled.square() / (self.antenna * self.tone[:, None, None] + _TINY)
         self.mismatch = (shares.sum((1, 2, 3)) / (weight.sum((1, 2, 3)) + _TINY) - 1).clamp_min(0)
-        gram = ((self.tone + _RIDGE).unsqueeze(-2) * basis.T) @ basis
-        self.root = torch.linalg.cholesky_ex(gram).L
+        self.root = torch.linalg.cholesky_ex(delays.rows.weighted(self.tone + _RIDGE)).L
+        identity = torch.eye(self.root.shape[-1], dtype=weight.dtype, device=weight.device)
+        self.whitening = torch.linalg.solve_triangular(self.root, identity, upper=False)
 
 
 class WindowSolution:
@@ -75,39 +85,44 @@ class WindowSolution:
         coupled: int,
         iterations: int,
     ) -> None:
-        self.weights, self.noise, self._basis = weights, noise[:, None, None, None], basis
+        self.weights, self.noise, self._basis = weights, noise[:, None, None, None], basis.to(value)
         root, symbol = weights.root, weights.symbol.unsqueeze(-1)
-        self.strength, self._tone_modes = eigenmodes(unpack(root.mT @ across_tones @ root))
+        self.strength, tone_modes = eigenmodes(unpack(root.mT @ across_tones @ root))
         self._spread, time_modes = eigenmodes(symbol * across_time * symbol.mT)
         self._time_modes, self._symbol_modes = time_modes[:, None], symbol * time_modes
-        identity = torch.eye(basis.shape[1], dtype=root.dtype, device=root.device)
-        self._basis_modes = _mixed(root, self._tone_modes)
-        self.responses = _mixed(basis, unpack(across_tones) @ self._basis_modes).mT
+        self._basis_modes = root.to(value) @ tone_modes
         # Rounding leaves R_f indefinite in its weakest modes. Where those would still rise above
         # the noise, conjugate gradients would diverge on them.
         rounding = 3 * torch.finfo(root.dtype).eps * self.strength[:, -1:] + _TINY
         sound = (self.strength / rounding - 1).clamp(0, 1)
-        self.strength, self.responses = self.strength * sound, self.responses * sound.unsqueeze(-1)
-        whitened = torch.linalg.solve_triangular(root.mT, identity, upper=True)
-        self._analysis = _mixed(basis @ whitened, self._tone_modes.conj())
+        responses = (self._basis_modes.mT @ unpack(across_tones).mT) * sound.unsqueeze(-1)
+        self.strength, self.responses = self.strength * sound, _spanned(responses, basis)
+        self._analysis = (tone_modes.mH @ weights.whitening.to(value)).mT
         self._signal = (self._spread.unsqueeze(-1) * self.strength.unsqueeze(-2))[:, None]
         self._inverse = 1 / (self.noise + weights.antenna * self._signal)
         relative = weights.scaled * weights.inverse[:, None, :, None] + _RIDGE * weights.antenna
         self._coupling = Coupling(
             relative,
             time_modes,
+            self._basis,
             self._analysis,
             self._signal,
             self._inverse,
             self.noise[..., 0],
             coupled,
         )
+        # The weak modes of time are rounded. The steps make up for that if they apply R_t itself,
+        # but would diverge if the rounding rose above the noise.
+        ideal = time_modes * (weights.inverse.unsqueeze(-1) * self._spread.unsqueeze(-2))
+        risk = 10 * rounding * self._spread[:, -1:] / noise[:, None]
+        share = 1 / (1 + risk.square().unsqueeze(-1))
+        self._to_symbols = (ideal + share * (across_time @ self._symbol_modes - ideal))[:, None]
         # Each step would otherwise cast the one and conjugate the other anew.
         self._scaled, self._from_symbols = weights.scaled.to(value), _adjoint(self._time_modes)
         self._dual, self._refined, self.fitted = self._solve(value, iterations)
 
     def _analyse(self, cells: Tensor) -> Tensor:
-        weighted = (cells * self._scaled).flatten(1, 2) @ self._analysis
+        weighted = (cells * self._scaled).flatten(1, 2) @ self._basis @ self._analysis
         return self._from_symbols @ weighted.unflatten(1, cells.shape[1:3])
 
     def _synthesise(self, dual: Tensor) -> Tensor:
@@ -116,21 +131,21 @@ class WindowSolution:
 
     def _solve(self, value: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
         """C⁻¹y in the modes, and the estimate that it gives."""
-        scale = self.weights.inverse.unsqueeze(-1) * self._spread.unsqueeze(-2)
-        self._to_symbols = self._time_modes * scale[:, None]
 
         def dot(left: Tensor, right: Tensor) -> Tensor:
             # The system is symmetric under the prior's inner product.
-            return (self._signal * (left.conj() * right).real).sum((-2, -1), keepdim=True)
+            return (signal * floats(left) * floats(right)).sum((-2, -1), keepdim=True)
 
         def preconditioned(residual: Tensor, share: Tensor | float = 1.0) -> Tensor:
             # If the weights are no product, what is not yet fitted leaks into all modes as noise.
-            leak = _LEAK * mismatch * power(residual).mean(-1, True).sum(-2, True) / symbols
+            leak = floats(residual).square().sum((-2, -1), keepdim=True) * leakiness
             others = residual * (share * self._inverse / (1 + leak * self._inverse))
             return self._coupling.solved(residual, others)
 
         mismatch, residual = self.weights.mismatch[:, None, None, None], self._analyse(value)
         symbols = (self.weights.symbol > 0).sum(-1).clamp_min(12)[:, None, None, None]
+        leakiness = _LEAK * mismatch / (symbols * residual.shape[-1])
+        signal = torch.stack([self._signal, self._signal], -1).flatten(-2)
         # The first step then fits the coupled modes alone.
         direction = preconditioned(residual, 1 / (1 + 1e4 * mismatch.square()))
         size = dot(direction, residual)
@@ -157,16 +172,16 @@ class WindowSolution:
 
         Args:
             correlation: Between them and the window's symbols, ``[items, Q, S]``.
-            prior: The channel's power, ``[items]``.
+            prior: The channel's power on each tone as R_f has it, ``[items, tones]``.
             doubt: Multiplies what moving pilots add to the variance, ``[items]``; 1 is exact.
         """
         reach = (correlation @ self._symbol_modes)[:, None]
         mean = reach @ self._dual @ self.responses[:, None]
         shares = power(reach) @ (self.weights.antenna * self._inverse)
         explained = shares @ power(self.responses)[:, None]
-        prior, doubt = prior[:, None, None, None], doubt[:, None, None, None]
+        prior, doubt = prior[:, None, None], doubt[:, None, None, None]
         variance = (prior - explained).clamp_min(0)
-        excess = self._coupling.excess(reach[:, 0], self.responses)
+        excess = self._coupling.excess(reach[:, 0], self.strength)
         excess = torch.maximum(excess + (doubt - 1) * excess.clamp_min(0), -0.97 * variance)
         return mean, torch.minimum(variance + excess, prior)
 
@@ -184,7 +199,7 @@ class WindowSolution:
     @property
     def projection(self) -> Tensor:
         """From a channel across the tones to what the modes see of it, ``[items, tones, D]``."""
-        return _mixed(self._basis, self._basis_modes.conj())
+        return self._basis @ self._basis_modes.conj()
 
     def snapshots(self) -> tuple[Tensor, Tensor, Tensor]:
         """The pilots in those modes of time that rise above the noise.
@@ -203,11 +218,10 @@ class WindowSolution:
     def delay_terms(self) -> tuple[Tensor, Tensor]:
         """Packed ``[items, D, D]`` whose quadratic forms are xᴴC′x and tr C⁻¹C′ for a delay."""
         modes, spread = self._basis_modes, self._spread[:, None, :, None]
-        data = self._refined.flatten(1, 2) @ modes.mT
-        weighted = (spread * data.unflatten(1, self._dual.shape[1:3])).flatten(1, 2)
+        data = (self._refined.flatten(1, 2) @ modes.mT).view(self._refined.shape)
         trace = (self.weights.antenna * spread * self._inverse).sum((1, 2))
         trace = trace.diag_embed() - self._coupling.hidden_in_frequency(self._spread)
-        return pack(weighted.mT @ data.conj()), pack(modes @ trace @ modes.mH)
+        return packed_product(spread * data, data), pack(modes @ trace @ modes.mH)
 
     def doppler_terms(self) -> tuple[Tensor, Tensor]:
         """The same for a Doppler line, Hermitian ``[items, S, S]``."""
@@ -218,10 +232,9 @@ class WindowSolution:
         return ((data * strength) @ data.mH).sum(1), modes @ trace @ modes.mH
 
 
-def _mixed(real: Tensor, other: Tensor) -> Tensor:
-    """A real matrix times a complex one."""
-    parts = torch.view_as_real(other.resolve_conj().contiguous()).flatten(-2)
-    return torch.view_as_complex((real @ parts).unflatten(-1, (-1, 2)))
+def _spanned(rows: Tensor, basis: Tensor) -> Tensor:
+    """Complex ``[..., D]`` on the tones of a real ``basis``, in half the products of a cast."""
+    return torch.complex(*(torch.stack([rows.real, rows.imag]) @ basis.T))
 
 
 def _adjoint(matrix: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ ORDER = 4
 _SHARP = [0.0013 * 1.45**k for k in range(14)]
 # Two pairs of poles: the log of their damping and their place, over the Doppler.
 _SHARP_POLES = [[-3.2, 0.955], [-1.85, 0.42]]
+# Their like for a Gaussian spectrum.
+_SOFT_POLES = [[-0.5, 1.3], [-0.35, 0.45]]
 # Soft spectra, phase noise and jumps: the Doppler, and a second pair that is all but gone.
 _ROUGH = [(0.002, 100.0), (0.012, 30.0), (0.08, 6.0)]
 _ANYWHERE, _NEIGHBOUR = 1e-14, 1e-8
@@ -109,6 +111,12 @@ class FadingModes(nn.Module):
         self.register_buffer("dopplers", dopplers)
         self.poles = nn.Parameter(torch.tensor([_SHARP_POLES] * len(_SHARP) + rough))
         self.log_process_noise = nn.Parameter(torch.zeros(count))
+
+    @torch.no_grad()
+    def soften(self, kurtosis: float) -> None:
+        """Move the sharp modes from Jakes's spectrum towards a Gaussian, as ``kurtosis`` asks."""
+        sharp = self.poles[: len(_SHARP)]
+        sharp.lerp_(sharp.new_tensor(_SOFT_POLES), min(max((kurtosis - 1.8) / 1.1, 0), 1))
 
     def forward(self, like: Tensor) -> FadingBank:
         """The present models, in the precision of the complex ``like``."""

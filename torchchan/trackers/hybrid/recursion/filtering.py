@@ -221,6 +221,14 @@ def realigned(running: Running, recent: Tensor) -> Running:
     )
 
 
+def turning_spread(running: Running) -> Tensor:
+    """The variance ``[items]`` of the paths' Doppler centroids, which the modes do not see."""
+    responses, turned = running.responses, running.turn.mT @ running.responses
+    whole = power(responses).sum((1, 2), keepdim=True) + _TINY
+    common = (turned * responses.conj()).sum((1, 2), keepdim=True) / whole
+    return (power(turned - common * responses) / whole).sum((1, 2)) / (2 * math.pi) ** 2
+
+
 def _mapped(matrix: Tensor, mean: Tensor) -> Tensor:
     """``[items, R, R]`` applied across the gains of ``[items, A, R, modes, ORDER]``."""
     return (matrix[:, None] @ mean.flatten(-2)).unflatten(-1, mean.shape[-2:])
