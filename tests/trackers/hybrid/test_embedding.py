@@ -13,7 +13,7 @@ from torchchan.channels import FadingChannel
 from torchchan.ofdm import Link, Pilots
 
 # One symbol past the solved ones runs the filter, too.
-CALLS = pytest.mark.parametrize(("smooth", "symbols"), [(True, 6), (False, 17)])
+CALLS = pytest.mark.parametrize(("smooth", "symbols"), [(True, 14), (False, 17)])
 
 
 def cells(symbols, seed=0, double=False, stagger=1):
@@ -32,7 +32,7 @@ class Receiver(torch.nn.Module):
         return out.channel, out.variance
 
 
-@pytest.mark.parametrize(("smooth", "symbols"), [(True, 6), (False, 34)])
+@pytest.mark.parametrize(("smooth", "symbols"), [(True, 14), (False, 34)])
 def test_the_gradient_matches_finite_differences(smooth, symbols):
     tracker, (received, known) = HybridTracker(smooth).double(), cells(symbols, double=True)
     generator = torch.Generator().manual_seed(1)
@@ -95,8 +95,8 @@ def test_no_value_is_read_and_nothing_is_in_double_precision(smooth, symbols):
 
 
 def test_an_exported_tracker_takes_other_pilots():
-    model, other = Receiver(smooth=True), cells(6, seed=1, stagger=0)
-    assert_close(torch.export.export(model, cells(6)).module()(*other), model(*other))
+    model, other = Receiver(smooth=True), cells(14, seed=1, stagger=0)
+    assert_close(torch.export.export(model, cells(14)).module()(*other), model(*other))
 
 
 def test_a_filtered_step_exports_and_compiles_whole():
@@ -108,7 +108,7 @@ def test_a_filtered_step_exports_and_compiles_whole():
 
 
 def test_a_cold_slot_compiles_whole():
-    model, call = Receiver(smooth=True), cells(6)
+    model, call = Receiver(smooth=True), cells(14)
     assert_close(torch.compile(model, fullgraph=True, backend="eager")(*call), model(*call))
 
 
@@ -119,7 +119,7 @@ def test_the_example_trains_its_front_end_through_the_tracker():
 
 
 def test_autocast_changes_nothing_and_half_precision_is_refused():
-    model, call = Receiver(smooth=True), cells(6)
+    model, call = Receiver(smooth=True), cells(14)
     expected = model(*call)
     with torch.autocast("cpu", torch.bfloat16):
         assert_close(model(*call), expected)
