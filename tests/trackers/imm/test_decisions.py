@@ -80,8 +80,8 @@ def test_a_fault_between_the_pilots_does_not_lead_decisions_astray(simulate, err
     assert stated > error_db(both.channel, frame.channel, slice(28, None)) - 4
 
 
-@pytest.mark.parametrize("seed", [118, 119])
-def test_tones_weighed_otherwise_since_a_change_teach_no_false_paths(error_db, seed):
+@pytest.mark.parametrize("seed", [118, 119, 8010])
+def test_uneven_decisions_after_a_change_teach_no_false_paths(error_db, seed):
     frame, _ = random_link(seed)
     out = IMMTracker(constellation="qpsk")(frame.received, frame.known)
     assert error_db(out.channel, frame.channel, slice(28, None)) < -30

@@ -91,6 +91,7 @@ class _Scatter(NamedTuple):
         signal: Their expected power.
         growth: Their power less that and the noise.
         absent: The expected power of the cells that seem empty.
+        skipped: The number of cells beside pilots that misfit, which are not decided.
     """
 
     cells: float
@@ -98,6 +99,7 @@ class _Scatter(NamedTuple):
     signal: float
     growth: float
     absent: float
+    skipped: int
 
 
 @lane_function
@@ -111,6 +113,7 @@ def _score(work: Decisions, cells: Cells, trace: Trace, t: int, first: int, last
     """Fill ``work`` for the tones from ``first`` to ``last``."""
     work.score[:], work.whole[:], work.information[:], work.leverage[:] = 0, 0.0, 0.0, 0.0
     count = excess = signal = growth = absent = 0.0
+    skipped = 0
     for k in range(first, last + 1):
         decided, unknown = False, 1.0
         for a in range(len(work.score)):
@@ -120,6 +123,7 @@ def _score(work: Decisions, cells: Cells, trace: Trace, t: int, first: int, last
                 trace.cell_noise[t, a, k],
             )
             if cell == 0 or trace.burst[t, a, k]:
+                skipped += cell != 0
                 continue
             if not decided:
                 _posterior(work, cells, trace, t, k)
@@ -144,7 +148,7 @@ def _score(work: Decisions, cells: Cells, trace: Trace, t: int, first: int, last
             excess += unknown * (min(distance, 6 + 0.5 * _spacing(work) * power) - full)
             growth += full * (squared(cell) / spread - power - 1)
             absent += (1 - full) * power
-    return _Scatter(count, excess, signal, growth, absent)
+    return _Scatter(count, excess, signal, growth, absent, skipped)
 
 
 @lane_function
@@ -164,8 +168,9 @@ def add_decisions(
         first += 1
     while not work.marked and first < last and usual[last] == 0:
         last -= 1
-    count, excess, signal, growth, absent = _score(work, cells, trace, t, first, last)
-    if not signal > _ARRIVED * absent:
+    count, excess, signal, growth, absent, skipped = _score(work, cells, trace, t, first, last)
+    # Among pilots that mostly misfit, the few cells left would only mislead the correction.
+    if skipped > count or not signal > _ARRIVED * absent:
         return 0.0
     if excess > 3 * math.sqrt(count) + 0.2 * count + _STRAY * _spacing(work) * signal:
         # Noise would have added as much to the cells' power, and a turn adds nothing.
