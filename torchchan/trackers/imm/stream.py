@@ -123,12 +123,12 @@ class Stream:
 
         Each pass may overwrite the trace of the one before.
         """
-        end = self.time + len(cells.value)
-        while self.time < end:
-            if self.time > end - len(cells.value):
-                cells = cells.during(self.time - end, len(cells.value))
-            done, outdated = self.filter(self._next_pass(cells), self.schedule.due)
+        begin, end = 0, len(cells.value)
+        while begin < end:
+            ahead = cells.during(begin, end) if begin else cells
+            done, outdated = self.filter(self._next_pass(ahead), self.schedule.due)
             yield done
+            begin += len(done.trace.has_pilots)
             self.record = self.record.then(done.trace, done.time)
             self.schedule = self.schedule.after(int(np.count_nonzero(done.trace.has_pilots)))
             # One change is learned before the next one counts.
@@ -152,8 +152,8 @@ class Stream:
         if len(cells.value) <= (due := self.schedule.due):
             return cells
         useful = np.asarray(cells.weight.any((1, 2)))
-        (ahead,) = (useful | cells.data.any((1, 2)) if len(cells.data) else useful).nonzero()
-        return cells.during(0, int(ahead[due - 1]) + 1) if len(ahead) >= due else cells
+        (times,) = (useful | cells.data.any((1, 2)) if len(cells.data) else useful).nonzero()
+        return cells.during(0, int(times[due - 1]) + 1) if len(times) >= due else cells
 
     def _settings_after(self, taken: int) -> Settings:
         """The first pilot symbols say too little of the Doppler to tell a dropout from a fade."""
