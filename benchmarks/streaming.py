@@ -1,10 +1,12 @@
 """What the trackers' options and calls cost, and their time beside the signal's own."""
 
+import itertools
 import math
 import os
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 
 import torch
 from torch import nn
@@ -71,27 +73,39 @@ def options() -> None:
     table(["Work", "Time", "Over one plain call on one core"], rows)
 
 
-def _batch_seconds() -> list[float]:
-    cases = _BATCHES.values()
-    return _best([(IMMTracker(smooth=s), _frame(*shape), chunk) for *shape, chunk, s in cases], 6)
+def _batch_rounds() -> Iterator[float]:
+    """The time of each of ``_BATCHES`` in turn, again and again."""
+    cases = [
+        (IMMTracker(smooth=s), _frame(*shape), chunk) for *shape, chunk, s in _BATCHES.values()
+    ]
+    return (_seconds(*case) for case in itertools.cycle(cases))
+
+
+def _baseline_rounds(checkout: str) -> Iterator[float]:
+    """Likewise with another checkout's package, in a process that works only when asked."""
+    script = (
+        f"import sys; sys.path.insert(0, {checkout!r}); import torchchan; "
+        f"sys.path.insert(0, {os.path.dirname(os.path.dirname(__file__))!r}); "
+        "from benchmarks.streaming import _batch_rounds; rounds = _batch_rounds()\n"
+        "for _ in sys.stdin: print(next(rounds), flush=True)"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as other:
+        while True:
+            print(file=other.stdin, flush=True)
+            yield float(other.stdout.readline())
 
 
 def batches() -> None:
     """IMMTracker on batches; BASELINE may name another checkout to compare with"""
-    header, columns = ["Work", "Time"], [_batch_seconds()]
+    header, checkouts = ["Work", "Time"], [_batch_rounds()]
     if baseline := os.environ.get("BASELINE"):
-        # The other checkout's package, with this one's benchmarks.
-        paths = [baseline, os.path.dirname(os.path.dirname(__file__))]
-        script = (
-            f"import sys; sys.path.insert(0, {paths[0]!r}); import torchchan; "
-            f"sys.path.insert(0, {paths[1]!r}); "
-            "from benchmarks.streaming import _batch_seconds; print(*_batch_seconds())"
-        )
-        printed = subprocess.check_output([sys.executable, "-c", script], encoding="utf-8")
-        columns.append([float(word) for word in printed.split()])
+        checkouts.append(_baseline_rounds(baseline))
         header.append("Over the baseline")
-    rows = zip(_BATCHES, *columns, strict=True)
-    table(header, [[n, duration(own), *(ratio(own / x) for x in other)] for n, own, *other in rows])
+    # They take turns, since a shared machine's speed drifts.
+    times = torch.tensor([[[next(own) for own in checkouts] for _ in _BATCHES] for _ in range(8)])
+    rows = zip(_BATCHES, times.amin(0).tolist(), strict=True)
+    table(header, [[n, duration(own), *(ratio(own / x) for x in rest)] for n, (own, *rest) in rows])
 
 
 def airtime() -> None:

@@ -56,7 +56,9 @@ def by_path(
     # Each band takes in its skirts, and so also closes the nulls that chance leaves within it.
     occupied = ndimage.maximum_filter1d(spectra > threshold, 7, axis=0)
     signal = np.maximum(spectra - floor, 0) * occupied
-    labels, count = ndimage.label(occupied, [[0, 1, 0]] * 3)
+    starts = occupied.copy()
+    starts[1:] &= ~occupied[:-1]
+    labels, count = starts.T.cumsum().reshape(starts.T.shape).T * occupied, np.count_nonzero(starts)
     if not 1 < count <= 3 * MOST_COMPONENTS:
         return None
     filled = occupied.nonzero()

@@ -28,9 +28,10 @@ def noise_floor(cells: np.ndarray, positions: np.ndarray, weight: np.ndarray) ->
         floor = 0.01 * power.mean()
     else:
         # Noise bins are exponential: a quarter lie below 0.288, and those below 2 average 0.687.
-        floor = np.partition(power, len(power) // 4)[len(power) // 4] / 0.288
+        ordered = np.sort(power)
+        floor = ordered[len(power) // 4] / 0.288
         for _ in range(3):
-            quiet = power[power <= 2 * floor]
+            quiet = ordered[: ordered.searchsorted(2 * floor, "right")]
             floor = quiet.sum() / len(quiet) / 0.687
         # While the signal fills most bins, only the delays well before 0 are likely to be empty.
         span = grid.shape[-1]

@@ -5,8 +5,9 @@ import numpy as np
 
 def median(values: np.ndarray) -> float:
     """Of all ``values``."""
-    ordered = np.sort(values, None)
-    return float(0.5 * ordered[len(ordered) // 2] + 0.5 * ordered[(len(ordered) - 1) // 2])
+    ordered = values.flatten()
+    ordered.sort()
+    return 0.5 * ordered.item(len(ordered) // 2) + 0.5 * ordered.item((len(ordered) - 1) // 2)
 
 
 def lower_quantile(values: np.ndarray, share: float) -> float:

@@ -112,7 +112,7 @@ def learn(
     """
     comb, least = window.comb, LEAST_NOISE * window.power()
     noise = max(window.noise() if given.noise_variance is None else given.noise_variance, least)
-    tones = tones - round(tones[comb.columns].mean())
+    tones = tones - round(tones[comb.columns].sum() / len(comb.columns))
     rival = None
     if given.delays is None:
         before = None

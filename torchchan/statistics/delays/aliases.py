@@ -21,12 +21,13 @@ def widest_comb(tones: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int]
     A few pilots off the comb cannot tell a delay from its alias reliably, so they are left out.
     """
     used = np.flatnonzero(weight > 0)
-    widest = int(np.diff(tones[used]).max(initial=1))
     tones, weight, most = tones[used], weight[used], 0.85 * weight.sum()
+    widest = int((tones[1:] - tones[:-1]).max(initial=1))
     for spacing in range(min(2 * widest, int(tones[-1] - tones[0])), 1, -1):
-        held = np.bincount(tones % spacing, weight)
-        if held.max() > most:
-            return used[tones % spacing == held.argmax()], spacing
+        places = tones % spacing
+        held = np.bincount(places, weight)
+        if held[best := held.argmax()] > most:
+            return used[places == best], spacing
     return used, 1
 
 
@@ -35,7 +36,7 @@ def near_period(positions: np.ndarray, coverage: float) -> float:
 
     Where the pilots' ``coverage`` of the subcarriers is nearly full, a mix-up does no harm.
     """
-    gaps = np.bincount(np.diff(positions), minlength=2)
+    gaps = np.bincount(positions[1:] - positions[:-1], minlength=2)
     if coverage >= 0.7 or gaps[1] == gaps.sum():
         return 1.0
     if gaps.max() >= 0.7 * gaps.sum():

@@ -143,7 +143,8 @@ def fit_diffuse(
     places, log_prior = _starts(points, comb.period, allowed)
     joint = likelihood.take(places, 1, mode="wrap") + log_prior
     peak = joint.max()
-    probability = np.exp(np.maximum(joint - peak, -100))
+    # Most shapes and starts are ruled out, and the exponential is the costly part.
+    probability = np.exp(joint - peak, np.zeros(joint.shape), where=joint > peak - 40)
     total = probability.sum()
     shape = Diffuse(probability / total, places / points, comb.period, snr * noise, noise, steps)
     return shape, peak + math.log(total) - snapshots.size * math.log(noise)

@@ -290,6 +290,8 @@ def _nominal_weight(evidence: _Evidence, used: np.ndarray) -> np.ndarray:
 
 def _windows(pilots: PilotRows, used: np.ndarray, comb: Comb, onset: int) -> _Windows:
     """Of the ``used`` symbols since the channel last changed, and of those before."""
+    if len(used) == len(pilots.time) and pilots.time[0] >= onset:
+        return Window(pilots, comb), None
     recent = used[pilots.time[used] >= onset]
     if not len(recent) or not pilots.weight[recent][..., comb.columns].any((0, 1)).all():
         recent = used
@@ -310,7 +312,8 @@ def _noise(
     )
     present, size = size > 0, size.astype(float)
     power = size * np.abs(value).astype(float) ** 2
-    least = LEAST_NOISE * power.sum(-1, keepdims=True) / present.sum(-1, keepdims=True).clip(1)
+    count = np.maximum(present.sum(-1, keepdims=True), 1)
+    least = LEAST_NOISE * power.sum(-1, keepdims=True) / count
     residual = value - (estimate := estimate.astype(complex))
     if settings.align and len(weight) > 1:
         residual = incoherent(residual, estimate * present)

@@ -90,8 +90,9 @@ class History(NamedTuple):
 
     def gap(self) -> float:
         """The usual number of symbols from one pilot symbol to the next, outages aside."""
-        gaps = np.diff(self.time)
-        return float(gaps[gaps <= 4 * median(gaps)].mean()) if len(gaps) else 1.0
+        gaps = self.time[1:] - self.time[:-1]
+        usual = gaps[gaps <= 4 * median(gaps)] if len(gaps) else np.ones(1)
+        return float(usual.sum() / len(usual))
 
 
 def _taken(trace: Trace, time: int) -> History:

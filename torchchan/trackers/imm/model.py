@@ -1,6 +1,6 @@
 """From fitted statistics to a filter's model, and carrying a belief from one model to the next."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +38,24 @@ def build(
     level = np.zeros(len(power), np.int64)
     snr_db = 10 * np.log10(expansion.power / (noise * gap))
     level[:rank] = _level_edges().searchsorted(snr_db)
-    basis, prior = np.ascontiguousarray(expansion.basis.T), mode_prior(gap, doppler).numpy().copy()
+    basis, prior = np.ascontiguousarray(expansion.basis.T), _mode_prior(gap, doppler).copy()
     fields = expansion.residue, weight, noise_shape, prior
     return Model(basis, power, level, shift, *fields, gap, -1, False, np.ones(len(weight), complex))
+
+
+@lru_cache(64)
+def _mode_prior(gap: float, doppler: float | None) -> np.ndarray:
+    return mode_prior(gap, doppler).numpy()
+
+
+@cache
+def _covariances() -> np.ndarray:
+    return bank().models.covariance.numpy()
+
+
+@cache
+def _slowest_mode() -> int:
+    return int(bank().doppler.argmin())
 
 
 @cache
@@ -76,7 +91,7 @@ def no_model(tones: int, doppler: float | None, rank: int = 0) -> Model:
 
 def stationary(model: Model) -> np.ndarray:
     """The modes' covariances before any pilot, ``[padded rank, modes, 6, 6]``."""
-    covariance = bank().models.covariance.numpy().take(model.level, 0)
+    covariance = _covariances().take(model.level, 0)
     covariance *= model.power[:, None, None, None]
     return covariance
 
@@ -102,7 +117,7 @@ def _initial_belief(model: Model, antennas: int, doppler_given: bool, log: bool)
             prior = prior * _smooth_first() / (prior @ _smooth_first())
         # Until a second pilot tells more, hold the first one and do not let it fade.
         prior = 0.1 * prior
-        prior[bank().doppler.numpy().argmin()] += 0.9
+        prior[_slowest_mode()] += 0.9
     rank = len(model.basis) if model.joint_mode >= 0 else 0
     return Belief(
         np.zeros((antennas, *covariance.shape[:-1]), complex),

@@ -46,7 +46,8 @@ class Aim(NamedTuple):
         """At the end of a ``history`` in which the timing had this ``rate``."""
         latest = history.offsets[-WINDOW if settings.align else -1 :, :, TIMING]
         timing, time = median(latest), int(history.time[-1])
-        gaps = np.diff(history.time[history.time > self.time], prepend=self.time)
+        times = np.concatenate([[self.time], history.time[history.time > self.time]])
+        gaps = times[1:] - times[:-1]
         # After a long pause, a receiver aims anew.
         delay = self.delay + rate * gaps[gaps <= REPLAY_SPAN].sum()
         steps = timing - self.timing - rate * gaps.sum()
@@ -114,8 +115,10 @@ def usual_rates(state: FilterState, rows: History, settings: Settings) -> np.nda
 
 def aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRows:
     """The rows without their offsets, and with all antennas' pilots on the same tones."""
-    inverse = offset_factor(-rows.offsets, tones)
-    precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
+    # Without timing offsets, one factor serves all of a symbol's tones.
+    inverse = offset_factor(-rows.offsets, tones if rows.offsets[..., TIMING].any() else tones[:1])
+    if rows.offsets[..., GAIN].any():
+        precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
     finite = np.isfinite(rows.estimate)
     estimate = rows.estimate if finite.all() else np.where(finite, rows.estimate, 0)
     pilots = PilotRows(rows.value * inverse, precision, estimate * inverse, rows.time)

@@ -64,9 +64,10 @@ class Results(NamedTuple):
             fields[:2] = _with_gains(trace[:2], model, tones, *after)
             fields[2:4] = _with_gains(trace[2:4], model, tones, trace.predicted_offsets, *before)
             fields[5] = gains.log_probability.exp()
-        rates = done.rates.tolist()
-        rates = rates[PHASE] / (2 * math.pi), rates[TIMING]
-        fields.append(np.array([(*rates, jumped) for jumped in trace.jumped.tolist()]))
+        rates, oscillator = done.rates.tolist(), np.empty((end - begin, 3))
+        oscillator[:] = rates[PHASE] / (2 * math.pi), rates[TIMING], 0.0
+        oscillator[:, 2] = trace.jumped
+        fields.append(oscillator)
         if isinstance(self.channel, Tensor):
             fields = list(map(torch.as_tensor, fields))
         if end == written:
