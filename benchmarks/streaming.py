@@ -65,7 +65,7 @@ def options() -> None:
         "16 items on two cores, `processes=2`": (IMMTracker(processes=2), batch, 600, 2),
     }
     plain = [(IMMTracker(), frame, 600) for frame in (one, batch)]
-    alone, together, *times = _best([*plain, *cases.values()], 5)
+    alone, together, *times = _best([*plain, *cases.values()], 8)
     rows = [
         [name, duration(seconds), ratio(seconds / (alone if case[1] is one else together))]
         for (name, case), seconds in zip(cases.items(), times, strict=True)

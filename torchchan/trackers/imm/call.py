@@ -14,8 +14,6 @@ from torchchan.trackers.imm.stream import Pass, Stream
 
 # To send a running stream to another process costs as much as to track this many symbols.
 _FEWEST_SYMBOLS = 64
-# Each other process sends its results back in this many parts, so that only the last is waited for.
-_PARTS = 4
 
 
 def shadow(streams: list[Stream], pilots: PilotCells, beliefs: list[Mixture | None]) -> None:
@@ -34,11 +32,11 @@ def track(streams: list[Stream], inputs: Inputs, smoothing: bool, processes: int
     worthwhile = items > 1 and symbols >= (_FEWEST_SYMBOLS if streams[0].time else 1)
     if not (processes > 1 and worthwhile and may_start_processes()):
         return _track(streams, inputs, smoothing, results)
-    own, others = slice(-(-items // processes)), processes - 1
-    edges = np.linspace(own.stop, items, min(items - own.stop, _PARTS * others) + 1)
-    shares = [slice(*pair) for pair in pairwise(edges.astype(int).tolist())]
+    # One share each: a process that sent results sooner would wait for this one to read them.
+    edges = np.linspace(0, items, min(items, processes) + 1).astype(int).tolist()
+    own, *shares = (slice(*pair) for pair in pairwise(edges))
     calls = [(streams[share], inputs.items(share), smoothing) for share in shares]
-    futures = start_in_processes(_track_share, calls, others)
+    futures = start_in_processes(_track_share, calls, processes - 1)
     _track(streams[own], inputs.items(own), smoothing, results)
     for share, future in zip(shares, futures, strict=True):
         streams[share], fields = future.result()
