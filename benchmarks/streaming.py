@@ -3,13 +3,14 @@
 import itertools
 import math
 import os
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import torchchan
 from benchmarks.measuring import duration, ratio, table
@@ -47,10 +48,15 @@ def _seconds(tracker: nn.Module, frame: Frame, chunk: int, threads: int = 1) -> 
     return time.perf_counter() - start
 
 
-def _best(cases: list[tuple], rounds: int) -> list[float]:
-    """The least time of each case. They take turns, since a shared machine's speed drifts."""
-    times = [[_seconds(*case) for case in cases] for _ in range(rounds)]
-    return [min(own) for own in zip(*times, strict=True)]
+def _in_turns(cases: list[tuple], rounds: int) -> Tensor:
+    """The times ``[rounds, cases]`` after a warm-up. Turns meet a shared machine's drift alike."""
+    return torch.tensor([[_seconds(*case) for case in cases] for _ in range(rounds + 1)][1:])
+
+
+def _ratios(times: Tensor, reference: Tensor) -> str:
+    """The median over the rounds ``[rounds]``, and the range."""
+    own = (times / reference).tolist()
+    return f"{ratio(statistics.median(own))} ({min(own):.2f} to {max(own):.2f})"
 
 
 def options() -> None:
@@ -64,12 +70,10 @@ def options() -> None:
         "16 items, `smooth=True`": (IMMTracker(smooth=True), batch, 600),
         "16 items on two cores, `processes=2`": (IMMTracker(processes=2), batch, 600, 2),
     }
-    plain = [(IMMTracker(), frame, 600) for frame in (one, batch)]
-    alone, together, *times = _best([*plain, *cases.values()], 8)
-    rows = [
-        [name, duration(seconds), ratio(seconds / (alone if case[1] is one else together))]
-        for (name, case), seconds in zip(cases.items(), times, strict=True)
-    ]
+    rows = []
+    for name, case in cases.items():
+        plain, own = _in_turns([(IMMTracker(), case[1], 600), case], 15 if case[1] is one else 7).T
+        rows.append([name, duration(float(own.median())), _ratios(own, plain)])
     table(["Work", "Time", "Over one plain call on one core"], rows)
 
 
@@ -104,8 +108,11 @@ def batches() -> None:
         header.append("Over the baseline")
     # They take turns, since a shared machine's speed drifts.
     times = torch.tensor([[[next(own) for own in checkouts] for _ in _BATCHES] for _ in range(8)])
-    rows = zip(_BATCHES, times.amin(0).tolist(), strict=True)
-    table(header, [[n, duration(own), *(ratio(own / x) for x in rest)] for n, (own, *rest) in rows])
+    rows = [
+        [name, duration(float(own.median())), *(_ratios(own, other) for other in others)]
+        for name, (own, *others) in zip(_BATCHES, times[1:].permute(1, 2, 0), strict=True)
+    ]
+    table(header, rows)
 
 
 def airtime() -> None:

@@ -105,7 +105,7 @@ def estimate(results: Results, layout: Layout, state: State, device: torch.devic
     """The results on the user's grid and ``device``."""
     arrays, oscillator = library(results.channel), results.oscillator
     log_dopplers, order = _mode_order(arrays, results.probability.dtype)
-    probability = layout.per_symbol(results.probability[..., order])
+    probability = layout.per_symbol(results.probability[:, :, order])
     if layout.off_centre:
         # A drift turns each band's middle, in proportion to its distance from the carrier.
         middles = arrays.asarray(np.tile(layout.middles, layout.batch)[:, None])

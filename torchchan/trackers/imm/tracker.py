@@ -230,9 +230,10 @@ class IMMTracker(nn.Module):
     def _check(self, state: State, shape: torch.Size | None = None) -> None:
         check_state(state, "IMMTracker", shape, newest=_FORMAT)
         own = ("history", "model", "offset") if state["format"] == 1 else ("items", "like")
-        if missing := {"shared_axes", "time", *self._options(), *own} - state.keys():
+        options = self._options()
+        if missing := {"shared_axes", "time", *options, *own}.difference(state):
             raise ValueError(f"state is damaged: it lacks {', '.join(sorted(missing))}")
-        for name, value in self._options().items():
+        for name, value in options.items():
             if state[name] != value:
                 raise ValueError(f"state was made with {name}={state[name]}, not {value}")
 

@@ -70,8 +70,9 @@ class Storable:
             "reach": float(stream.known.reach),
             "schedule": stream.schedule._asdict(),
             "aim": stream.aim._asdict(),
-            **{name: part.copy() for name, part in shared.items()},
         }
+        for name, part in shared.items():
+            item[name] = part.copy()
         if stream.shadow is not None:
             (mean, covariance), weights = stream.shadow.belief
             item["belief"] = {"mean": mean, "covariance": covariance, "log_probability": weights}
@@ -104,12 +105,9 @@ class Storable:
 
 def _leaves(item: Item) -> list[Any]:
     """All that it holds but the ``filter``, which must be free to end."""
-    leaves: list[Any] = []
-    for name, value in item.items():
-        if type(value) is dict:
-            leaves += value.values()
-        elif name != "filter":
-            leaves.append(value)
+    leaves = [item["recent"], item["recent_rows"], item["rows"], item["reach"]]
+    for name in ("model", "paths", "history", "schedule", "aim"):
+        leaves += item[name].values()
     return leaves
 
 
