@@ -29,7 +29,7 @@ def as_array(values: np.ndarray | Tensor) -> np.ndarray:
     try:
         return values.numpy()
     except (RuntimeError, TypeError):
-        return values.numpy(force=True)
+        return values.cpu().numpy(force=True)
 
 
 class Layout:
