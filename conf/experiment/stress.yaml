@@ -42,11 +42,21 @@ channels:
   train: {_target_: torchchan.channels.HighSpeedTrainChannel, subcarrier_spacing: 3.0e+4, subcarriers: 512, prefix: 36}
 ramp: 50
 
+estimators:
+  phase_genie:
+    _target_: torchchan.evaluation.genie.Genie
+    label: Genie without the phase
+    inputs: {statistics: statistics, noise_variance: noise_variance, used: used}
+    prefix: ${link.prefix}
+    phase_noise: ${degrees}
+degrees: 1
+
 metrics:
   nmse: {signal: nmse, label: NMSE (dB), scale: db, window: "${scored}", statistic: median}
   worst_nmse: {signal: nmse, label: Worst NMSE (dB), scale: db, window: "${scored}", statistic: max}
   gap: {signal: nmse, over: genie, label: Median gap, scale: db, window: "${scored}", statistic: median}
   worst: {signal: nmse, over: genie, label: Worst gap, scale: db, window: "${scored}", statistic: max}
+  over_phase_genie: {signal: nmse, over: phase_genie, label: Median gap to the genie without the phase, scale: db, window: "${scored}", statistic: median}
   stated: {signal: stated_over_real, label: Stated less real, scale: db, window: "${scored}", statistic: median}
   lost: {signal: nmse, label: Above −12 dB, statistic: share_above, threshold: 0.0631}
 
@@ -81,6 +91,12 @@ studies:
       clusters: {channel: "${channels.clusters}"}
       train: {channel: "${channels.train}"}
       train_sparse_pilots: {channel: "${channels.train}", link.pilots.period: 4}
+  # The phase noise again, beside a genie that knows only how far the phase walks.
+  phase:
+    estimators: [imm, phase_genie, genie]
+    metrics: [gap, over_phase_genie, stated]
+    set: {link.impairments: [{_target_: torchchan.ofdm.PhaseNoise, degrees: "${degrees}"}]}
+    sweep: {degrees: [1, 5]}
   # Two training symbols and then four pilots, with decisions. The genie is given the sent symbols.
   packets:
     estimators: [imm, ls, genie]
@@ -104,6 +120,7 @@ packets: 100
 tables:
   nmse: {study: main, metrics: [nmse], across: estimator, title: The median run}
   gap: {study: main, estimators: [imm, ls], metrics: [gap, worst, stated], across: estimator, title: Against the genie in dB}
+  phase: {study: phase, estimators: [imm, phase_genie], metrics: [gap, over_phase_genie, stated], title: Under phase noise in dB}
   packets: {study: packets, metrics: [nmse, lost], title: 802.11 packets}
 
 figures:
@@ -146,15 +163,20 @@ claims:
     claimed: 1.5 at most
     value: &phase_noise_10 {study: main, estimator: imm, metric: gap, where: {scenario: [phase_noise_1deg, phase_noise_5deg], snr: 10}}
     at_most: 1.5
-    reason: The genie is given each symbol's phase. Finding it from the pilots costs even an exact filter about 0.7 dB at 1° and 1.5 dB at 5°.
+    reason: The genie is given each symbol's phase. At 5°, even the genie that must find it from the pilots misses this target.
   phase_noise_10_worst: {claim: The same in the worst run, claimed: 5.5 at most, value: {<<: *phase_noise_10, metric: worst}, at_most: 5.5}
   phase_noise_28:
     claim: "Phase noise at 28 dB: median gap (dB)"
     claimed: 2 at most
     value: &phase_noise_28 {study: main, estimator: imm, metric: gap, where: {scenario: [phase_noise_1deg, phase_noise_5deg], snr: 28}}
     at_most: 2
-    reason: The genie is given each symbol's phase. Finding it from the pilots costs even an exact filter about 1 dB.
+    reason: The genie is given each symbol's phase. Finding it from the pilots costs even a genie about 1 dB.
   phase_noise_28_worst: {claim: The same in the worst run, claimed: 6 at most, value: {<<: *phase_noise_28, metric: worst}, at_most: 6}
+  phase_noise_found:
+    claim: "Phase noise: median gap to the genie that must find the phase (dB)"
+    claimed: 1.5 at most
+    value: {study: phase, estimator: imm, metric: over_phase_genie}
+    at_most: 1.5
   interference:
     claim: "Steady interference: median gap (dB)"
     claimed: 2 at most

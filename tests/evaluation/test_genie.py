@@ -57,6 +57,26 @@ def test_it_is_the_conditional_mean_of_the_joint_gaussian():
             torch.testing.assert_close(out.variance[item, now], variance, atol=0, rtol=5e-3)
 
 
+def test_a_phase_that_it_must_find_costs_what_the_cramer_rao_bound_says():
+    """On a still, flat channel that is half of one symbol's noise over its pilots."""
+    link = Link(16, 4, Pilots(1), snr=25, double=True, impairments=[ofdm.PhaseNoise(8)])
+    frame = link(FadingChannel(1e-6, [0]), 12, 100, torch.Generator().manual_seed(0))
+    given = {name: getattr(frame, name) for name in FIELDS[:3]}
+    out = Genie(4, phase_noise=8)(frame.received, frame.known, **given)
+    bound = 0.5 * frame.noise_variance / 16
+    assert out.variance[:, 50:].mean() == pytest.approx(bound, rel=0.05)
+    assert (out.channel - frame.channel)[:, 50:].abs().square().mean() == pytest.approx(
+        bound, rel=0.15
+    )
+
+
+def test_with_hardly_any_phase_noise_it_is_the_genie_that_knows_the_phase():
+    frame, known = run(Link(12, 3, Pilots(3, stagger=1), double=True), CLUSTERS, 2, 14)
+    given = {name: getattr(frame, name) for name in FIELDS[:3]}
+    out = Genie(3, phase_noise=1e-6)(frame.received, frame.known, **given)
+    torch.testing.assert_close((out.channel, out.variance), (known.channel, known.variance))
+
+
 @pytest.mark.parametrize(
     ("channel", "link"),
     [

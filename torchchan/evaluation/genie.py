@@ -1,10 +1,12 @@
 """The causal LMMSE estimate of a genie that knows all but the path gains and the noise."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from torchchan.channels.prior import PathPrior
-from torchchan.checks import whole
+from torchchan.checks import number, whole
 from torchchan.ofdm.despreading import share_cells
 from torchchan.ofdm.link import Channel
 from torchchan.ofdm.modem import Modem, steering
@@ -27,11 +29,14 @@ class Genie(nn.Module):
 
     Args:
         prefix: The link's, in samples; it sets the instant that stands for a symbol.
+        phase_noise: If above 0, the common phase walks by so many degrees a symbol, and the genie
+            must find it from the pilots, by an iterated extended Kalman filter.
     """
 
-    def __init__(self, prefix: int = 0) -> None:
+    def __init__(self, prefix: int = 0, phase_noise: float = 0.0) -> None:
         super().__init__()
         self.prefix = whole("prefix", prefix, 0)
+        self.phase_noise = number("phase_noise", phase_noise, 0)
 
     @torch.no_grad()
     def forward(
@@ -77,11 +82,17 @@ class Genie(nn.Module):
         variance = torch.full(channel.shape, power, dtype=weight.dtype)
         values = (value / offsets).reshape(channel.shape)[..., used].to(torch.complex128)
         precisions = precision.reshape(-1, symbols, subcarriers)[..., used].double()
-        # Items with the same precisions share one covariance.
+        # Items with the same precisions share one covariance, unless it depends on their phase.
+        if self.phase_noise:
+            precisions = precisions.expand(len(values), -1, -1)
         together = len(values) // len(precisions)
         for place, precision in enumerate(precisions):
             items = slice(place * together, (place + 1) * together)
-            mean, error = _least_squares(values[items], precision, shapes, waves)
+            if self.phase_noise:
+                walk = math.radians(self.phase_noise)
+                mean, error = _with_walking_phase(values[place], precision, shapes, waves, walk)
+            else:
+                mean, error = _least_squares(values[items], precision, shapes, waves)
             channel[items, :, used], variance[items, :, used] = mean.to(channel), error.to(variance)
         channel, variance = (part.view(*batch, symbols, -1) for part in (channel, variance))
         return Estimate(channel * offsets, variance * gain, pack_state("Genie", shape))
@@ -149,3 +160,49 @@ def _least_squares(
         means.append(gains @ shape)
         errors.append((shape * (spread @ shape.conj())).sum(0).real.clamp_min(0))
     return torch.stack(means, 1), torch.stack(errors)
+
+
+def _with_walking_phase(
+    values: Tensor, precision: Tensor, shapes: Tensor, waves: Tensor, walk: float
+) -> tuple[Tensor, Tensor]:
+    """As ``_least_squares``, for one item whose phase takes steps of ``walk`` radians rms.
+
+    A step turns all weights together, which is process noise along j times their mean. That is not
+    circular, so the filter runs on real and imaginary parts. It is linearised about its own
+    estimate of the step.
+    """
+    _, modes, rank = waves.shape
+    weights, phase = values.new_zeros(modes * rank), precision.new_zeros(())
+    covariance = 0.5 * torch.eye(2 * modes * rank, dtype=precision.dtype)
+    identity = torch.eye(2 * modes, dtype=precision.dtype)
+    means, errors = [], []
+    for value, trust, shape, wave in zip(values, precision, shapes, waves, strict=True):
+        to_gains, to_cells = _real_map(torch.block_diag(*wave[:, None])), _real_map(shape.T)
+        mean, turn = _real_parts(weights), _real_parts(1j * weights)
+        covariance.addr_(turn, turn, alpha=walk**2)
+        cross = to_gains @ covariance
+        spread, matched = cross @ to_gains.T, to_cells.T * (2 * trust.repeat(2))
+        information = matched @ to_cells
+        inverse = torch.linalg.inv(identity + information @ spread)
+        step = precision.new_zeros(())
+        for _ in range(3):
+            taken, cells = step, _real_parts(value * torch.exp(-1j * (phase + step)))
+            pull = inverse @ (matched @ cells - information @ to_gains @ (mean - taken * turn))
+            step = walk**2 * (to_gains @ turn) @ pull
+        mean, phase = mean - taken * turn + pull @ cross, phase + taken
+        shrink = inverse @ information
+        covariance.addmm_(cross.T, (shrink + shrink.T) / 2 @ cross, alpha=-1)
+        weights, spread = torch.complex(*mean.chunk(2)), spread - spread @ shrink @ spread
+        means.append((weights.view(modes, rank) * wave).sum(-1) @ shape * torch.exp(1j * phase))
+        errors.append((to_cells @ spread * to_cells).view(2, -1, 2 * modes).sum((0, 2)))
+    return torch.stack(means), torch.stack(errors).clamp_min(0)
+
+
+def _real_parts(vector: Tensor) -> Tensor:
+    """The real parts of ``[n]``, and then the imaginary ones; ``[2 n]``."""
+    return torch.cat([vector.real, vector.imag])
+
+
+def _real_map(matrix: Tensor) -> Tensor:
+    """What ``[m, n]`` does to such parts, ``[2 m, 2 n]``."""
+    return torch.cat([_real_parts(matrix), _real_parts(1j * matrix)], 1)
