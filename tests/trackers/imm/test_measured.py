@@ -94,10 +94,16 @@ def test_wifi_packets_against_a_plain_receiver(measured, name, smooth):
 
 
 @pytest.mark.parametrize(
-    "name", ["wifi_esp32.csv", "files/picoscenes_ax200.csi", "files/intel_cells.mat"]
+    ("name", "lead"),
+    [
+        ("wifi_esp32.csv", 0),
+        ("files/picoscenes_ax200.csi", 0),
+        ("files/intel_cells.mat", 0),
+        ("files/chain_gains.npy", 4),
+    ],
 )
-def test_on_logs_it_predicts_better_than_the_last_packet(measured, name):
+def test_on_logs_it_predicts_better_than_the_last_packet(measured, name, lead):
     log = read(measured / name)
     options = {name: getattr(log, name) for name in ("tones", "antenna_axes", "align")}
     _, scores = Tracking(IMMTracker(**options), tuple(options)).run(log, keep=False)
-    assert scores.ratio("prediction_error") < scores.ratio("hold")
+    assert scores.ratio("prediction_error") < scores.ratio("hold") * 10 ** (-lead / 10)

@@ -94,7 +94,8 @@ def without(name, **options):
 
 
 def test_every_mechanism_has_a_test():
-    assert {*CASES, "leverage", "persistence"} == set(Mechanisms._fields)
+    """That of the gauge is among the logs' tests."""
+    assert {*CASES, "leverage", "persistence", "gauge"} == set(Mechanisms._fields)
 
 
 @pytest.mark.parametrize("name", CASES)

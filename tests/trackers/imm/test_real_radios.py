@@ -117,6 +117,28 @@ def test_a_signal_that_has_come_back_before_is_held_through_two_dropouts(simulat
     assert error_db(out.channel, frame.channel, slice(140, 160)) < -20
 
 
+@pytest.mark.parametrize("options", [{}, {"smooth": True}, {"constellation": "qpsk"}])
+def test_a_dropout_on_one_antenna_is_held_while_the_others_go_on(simulate, error_db, options):
+    steps = [ofdm.GainSteps(4, 101)]
+    frame = simulate(2, 140, 0.005, antennas=3, snr=20, impairments=steps)
+    received, signal = frame.received.clone(), frame.channel * frame.sent
+    for antenna, symbols in ((0, slice(60, 62)), (2, slice(100, 102))):
+        received[:, antenna, ..., symbols, :] -= signal[:, antenna, ..., symbols, :]
+    out = IMMTracker(antenna_axes=2, **options)(received, frame.known)
+    for symbols in (slice(60, 64), slice(100, 104)):
+        assert error_db(out.channel, frame.channel, symbols) < -22
+    if not options.get("smooth"):
+        assert out.variance[:, 0, :, 60].mean() > 3 * out.variance[:, 1, :, 60].mean()
+
+
+def test_an_antenna_that_stays_dead_is_followed_to_zero(simulate, error_db):
+    frame = simulate(2, 140, 0.005, antennas=2, snr=20)
+    frame.received[:, 0, :, 80:] -= (frame.channel * frame.sent)[:, 0, :, 80:]
+    frame.channel[:, 0, :, 80:] = 0
+    out = IMMTracker(antenna_axes=2)(frame.received, frame.known)
+    assert error_db(out.channel, frame.channel, slice(88, None)) < -30
+
+
 def test_a_fade_at_the_second_pilot_symbol_is_no_dropout(error_db):
     channel = torch.linspace(1.2, -0.25, 14, dtype=torch.complex64)[:, None].expand(8, 14, 72)
     known = torch.isin(torch.arange(14), torch.tensor([2, 11]))[:, None] * (torch.arange(72) % 2)

@@ -109,10 +109,11 @@ def fit(
     response = old.response
     if on.response and ((response != 1).any() or old.noise_shape.max() > _SUSPECT):
         rows, weight, response = _without_response(rows, weight, old)
+    rates = usual_rates(state, rows, settings)
     free = state.oscillator.walking & state.oscillator.restless() & settings.align
     if free.any() and len(weight) > 2:
         rows = least_motion(rows, free, settings.tones)
-    noise, rates = _noise(rows, weight, old, settings, given), usual_rates(state, rows, settings)
+    noise = _noise(rows, weight, old, settings, given)
     by_path = on.path_doppler and (old.by_path or not schedule.rival_rest)
     # Where each symbol has a phase of its own, only the channel stays once that is taken off.
     rivals = Rivals(on.diffuse, not settings.align, by_path)

@@ -117,11 +117,16 @@ def aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRow
     """The rows without their offsets, and with all antennas' pilots on the same tones."""
     # Without timing offsets, one factor serves all of a symbol's tones.
     inverse = offset_factor(-rows.offsets, tones if rows.offsets[..., TIMING].any() else tones[:1])
-    if rows.offsets[..., GAIN].any():
-        precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
     finite = np.isfinite(rows.estimate)
     estimate = rows.estimate if finite.all() else np.where(finite, rows.estimate, 0)
-    pilots = PilotRows(rows.value * inverse, precision, estimate * inverse, rows.time)
+    value = rows.value
+    if rows.offsets[..., GAIN].any():
+        # Every symbol is brought to the same noise. Otherwise the faintest few would hold most of
+        # it, and there it would look like a path at every delay.
+        power = np.exp(2 * rows.offsets[..., GAIN, None])
+        precision = precision * power.mean(0)
+        value = estimate + np.sqrt(power / power.mean(0)) * (value - estimate)
+    pilots = PilotRows(value * inverse, precision, estimate * inverse, rows.time)
     return on_one_comb(pilots, tones)
 
 

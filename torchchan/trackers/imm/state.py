@@ -54,6 +54,7 @@ class Mechanisms(NamedTuple):
     joint: bool = True
     diffuse: bool = True
     path_doppler: bool = True
+    gauge: bool = True
 
 
 class Settings(NamedTuple):

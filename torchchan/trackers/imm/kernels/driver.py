@@ -2,7 +2,7 @@
 
 1. predicts the offsets and the gains,
 2. turns data cells into soft pilots, if it makes decisions,
-3. measures the oscillator's move,
+3. measures the oscillator's move, and settles any offset that is free,
 4. explains any misfit as bursts of noise or as a change of the gains,
 5. updates the bank with the error of the phase's move, and any joint filter, and
 6. looks for a part of the channel that the basis lacks.
@@ -32,11 +32,13 @@ from torchchan.trackers.imm.kernels.equations import (
     solve,
     to_cells,
 )
+from torchchan.trackers.imm.kernels.gauge import Gauge, compare, find_free, settle
 from torchchan.trackers.imm.kernels.joint import inflate_joint, predict_joint, update_joint
 from torchchan.trackers.imm.kernels.modes import (
     INFLATION_PRICE,
     Rows,
     load_modes,
+    merge_modes,
     predict_modes,
     store_modes,
     tables,
@@ -90,6 +92,7 @@ class PassSpace(NamedTuple):
         excess: The pilots' noise over that, ``[antennas, tones]``.
         summary: The price of the bursts, the pilots' share of freedom and their misfit,
             ``[antennas, 3]``.
+        wrong: The chance that a dropout was misjudged, ``[antennas]``.
         factor: ``[tones]``.
         dynamics: The joint mode's, ``[rank, 7]``.
         stationary: Its covariance, ``[rank, 6, 6]``.
@@ -97,6 +100,7 @@ class PassSpace(NamedTuple):
 
     eq: Equations
     moves: Moves
+    gauge: Gauge
     bursts: Bursts
     residual: Residual
     mean: np.ndarray
@@ -104,6 +108,7 @@ class PassSpace(NamedTuple):
     nominal: np.ndarray
     excess: np.ndarray
     summary: np.ndarray
+    wrong: np.ndarray
     factor: np.ndarray
     dynamics: np.ndarray
     stationary: np.ndarray
@@ -118,6 +123,7 @@ class PassSpace(NamedTuple):
             [
                 Equations.blank(rank, tones),
                 Moves.blank(antennas, rank, tones),
+                Gauge.blank(antennas, len(model.power)),
                 Bursts.blank(tones),
                 Residual.blank(tones),
                 np.zeros((antennas, rank), complex),
@@ -125,6 +131,7 @@ class PassSpace(NamedTuple):
                 np.ones((antennas, tones)),
                 np.ones((antennas, tones)),
                 np.zeros((antennas, 3)),
+                np.zeros(antennas),
                 np.zeros(tones, complex),
                 dynamics,
                 (stationary * model.power[:rank, None]).reshape(rank, ORDER, ORDER),
@@ -154,6 +161,8 @@ def filter_pass(
     while t < symbols and not (due and (taken == due or outdated or (t and trace.louder[t - 1]))):
         _clear(trace, t)
         _advance(state, cells, trace, t, work)
+        if find_free(work.gauge, oscillator, settings):
+            merge_modes(modes, rows, work.gauge.gain, work.gauge.variance)
         predict_modes(modes, rows, belief, trace, t)
         predict_phase(phase, modes, rows, belief)
         for a in range(antennas if model.joint_mode >= 0 else 0):
@@ -167,7 +176,7 @@ def filter_pass(
         if len(cells.data):
             _estimate_from_pilots(state, settings, trace, t, work)
             astray = add_decisions(decisions, cells, trace, t, model.weight, rank)
-        trace.has_pilots[t], wrong = arrived(state, settings, trace, t, work.nominal)
+        trace.has_pilots[t], faint = arrived(state, settings, trace, t, work.nominal, work.wrong)
         if trace.has_pilots[t]:
             _move_oscillator(state, settings, trace, t, work)
             _observe(state, settings, trace, t, work)
@@ -178,12 +187,13 @@ def filter_pass(
             forget_mixed(phase, trace, t)
             gained = _finish(state, settings, trace, t, work)
             taken += 1
-            restore_offsets(oscillator, trace, t)
+            if faint:
+                restore_offsets(oscillator, trace, t)
             outdated = gained > _OUTDATED and correction.quiet[0] >= _QUIET
             correction.quiet[0] = 0 if gained > _OUTDATED else correction.quiet[0] + 1
         else:
             _keep_prediction(trace, t)
-        show_doubt(trace, t, max(wrong, astray))
+        show_doubt(trace, t, work.wrong, astray)
         t += 1
     store_modes(modes, rows)
     store_phase(phase, phase_rows, belief)
@@ -337,7 +347,29 @@ def _find_offsets(
             symbol = Symbol(trace.value[t, a], trace.weight[t, a], work.nominal[a])
             given = symbol, prior, oscillator, a, turn == 0, misfitting(state.noise, a), settings
             measure_offsets(work.eq, moves, work.bursts, *given)
-    return decide_offsets(oscillator, moves, settings.reach, settings.align)
+    verdict = decide_offsets(oscillator, moves, settings.reach, settings.align)
+    if find_free(work.gauge, oscillator, settings):
+        _settle_free(state, settings, trace, t, work)
+    return verdict
+
+
+@lane_function
+def _settle_free(
+    state: FilterState, settings: Settings, trace: Trace, t: int, work: PassSpace
+) -> None:
+    """Move those offsets in ``work.moves`` that are free."""
+    gauge, moves = work.gauge, work.moves
+    for a in range(len(work.mean)):
+        if _pose(state, settings, trace, t, work, a):
+            prior = Prior(work.mean[a], work.covariance[a], trace.joint[t], state.model.power)
+            symbol = Symbol(trace.value[t, a], trace.weight[t, a], work.nominal[a])
+            take_off(work.eq, symbol, moves.offsets[a])
+            explain(work.eq, work.bursts, prior, settings.on)
+            compare(gauge, work.eq, prior.power, a)
+    settle(gauge, moves.offsets)
+    # Such a phase is a convention, and so has no error to carry.
+    if gauge.free[0, PHASE]:
+        moves.turn[:] = 0.0
 
 
 @lane_function

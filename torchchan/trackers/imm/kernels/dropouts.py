@@ -1,9 +1,11 @@
 """Whether a symbol's signal has arrived, and what to make of one that has all but vanished.
 
-It may have dropped out of the receiver for a few symbols, or the channel may be blocked.
+It may have dropped out of the receiver or of one chain for a few symbols, or the channel may be
+blocked.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,19 +35,32 @@ def _gone(oscillator: Oscillator, match: float) -> float:
     return odds / (1 + odds) if since >= 0 else 0.0
 
 
-@lane_function
-def arrived(
-    state: FilterState, settings: Settings, trace: Trace, t: int, nominal: np.ndarray
-) -> tuple[bool, float]:
-    """Whether the symbol has pilots and a signal, and the chance that this is the wrong guess.
+class _Signal(NamedTuple):
+    """What some antennas' pilots hold.
 
-    ``nominal`` ``[antennas, tones]`` is the noise, which is lowered if it cannot be that high.
+    Attributes:
+        pilots: Their number.
+        energy: Theirs, over the noise.
+        match: The nats by which they match their prediction, on the best antenna.
+        vanished: Whether far less is there than was foreseen.
     """
+
+    pilots: int
+    energy: float
+    match: float
+    vanished: bool
+
+
+@lane_function
+def _signal(
+    trace: Trace, t: int, nominal: np.ndarray, first: int, end: int, align: bool
+) -> _Signal:
+    """Of the antennas from ``first`` to ``end``."""
     pilots, energy, expected, doubt, match, smooth, rough = 0, 0.0, 0.0, 0.0, 0.0, 0j, 0.0
     left = 0.0
-    for a in range(len(nominal)):
+    for a in range(first, end):
         product, own, own_expected, count, last = 0j, 0.0, 0.0, 0, 0j
-        for k in range(len(settings.tones)):
+        for k in range(nominal.shape[1]):
             if trace.weight[t, a, k] > 0:
                 precision, value = trace.weight[t, a, k] / nominal[a, k], trace.value[t, a, k]
                 count, own = count + 1, own + precision * squared(value)
@@ -59,43 +74,86 @@ def arrived(
                 smooth, rough = smooth + pair, rough + squared(pair)
         pilots, energy, expected = pilots + count, energy + own, expected + own_expected
         match = max(match, squared(product) / (own * own_expected + 1e-300) * max(count, 11))
-    if not pilots:
-        return False, _gone(state.oscillator, 0.0)
     # A jump of the phase or the timing leaves the power as it is.
     doubt -= expected * min(trace.doubt[t, 0, PHASE] + trace.doubt[t, 0, TIMING], 2.0)
-    dropout, low = state.oscillator.dropout, min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
-    foreseen, wrong = settings.on.dropouts and expected > 40 + 2 * doubt, 0.0
+    low = energy < min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
     # Under a burst of noise more is left, but it is white along the tones, as no channel is.
     white = squared(smooth) < 4 * rough and pilots >= _ENOUGH
-    if not (foreseen and (energy < low or (white and match < _FAINT and left < 0.35 * expected))):
-        dropout[0], dropout[1] = -1, dropout[1] + (dropout[0] >= 0)
-    else:
-        first = dropout[0] < 0
-        dropout[0], dropout[2] = max(dropout[0], 0), 1 if first else dropout[2] + 1
-        gone = _gone(state.oscillator, match)
-        if match < _FAINT and gone < 0.4:
-            return False, gone
-        dropout[0], wrong = 0 if first else -1, (1 - gone) * (match < _FAINT)
-    # The noise cannot be more than all that was received.
-    if settings.learn_noise and 0 < energy < 0.1 * (pilots - 3):
-        for a in range(len(nominal)):
-            state.noise.level[a] *= energy / pilots
-            for k in range(len(settings.tones)):
-                nominal[a, k] *= energy / pilots
-    return True, wrong
+    # A packet with a timing of its own does not match its prediction, but it is smooth.
+    match = max(match, align * squared(smooth) / (rough + 1e-300))
+    low |= white and match < _FAINT and left < 0.35 * expected
+    return _Signal(pilots, energy, match, low and expected > 40 + 2 * doubt)
 
 
 @lane_function
-def show_doubt(trace: Trace, t: int, wrong: float) -> None:
-    """Add this share of the predicted power to the variance, for a guess that may be ``wrong``."""
-    for a in range(trace.channel.shape[1] if wrong else 0):
-        for k in range(trace.channel.shape[2]):
-            trace.variance[t, a, k] += wrong * squared(trace.prediction[t, a, k])
+def arrived(
+    state: FilterState,
+    settings: Settings,
+    trace: Trace,
+    t: int,
+    nominal: np.ndarray,
+    wrong: np.ndarray,
+) -> tuple[bool, bool]:
+    """Whether the symbol has pilots and a signal, and whether that has only now turned faint.
+
+    An antenna that has dropped out alone loses its pilots. ``wrong`` ``[antennas]`` gets the chance
+    of a wrong guess. ``nominal`` ``[antennas, tones]`` is the noise, which is lowered if it cannot
+    be that high.
+    """
+    antennas, dropout, align = len(nominal), state.oscillator.dropout, settings.align
+    pilots, energy, match, vanished = _signal(trace, t, nominal, 0, antennas, align)
+    if not pilots:
+        wrong[:] = _gone(state.oscillator, 0.0)
+        return False, False
+    missed = vanished = vanished and settings.on.dropouts
+    wrong[:] = vanished
+    if antennas > 1 and settings.on.dropouts and not (vanished and match < _FAINT):
+        alone, best = False, 0.0
+        for a in range(antennas):
+            own = _signal(trace, t, nominal, a, a + 1, align)
+            wrong[a] = own.vanished and own.match < _FAINT
+            alone, best = alone or wrong[a] > 0, max(best, own.match * wrong[a])
+        if alone:
+            missed, vanished, match = True, False, best
+    first = dropout[0] < 0
+    if not missed:
+        dropout[0], dropout[1] = -1, dropout[1] + (not first)
+    else:
+        dropout[0], dropout[2] = max(dropout[0], 0), 1 if first else dropout[2] + 1
+        gone = _gone(state.oscillator, match)
+        if match < _FAINT and gone < 0.4:
+            for a in range(antennas):
+                if wrong[a] and not vanished:
+                    trace.weight[t, a] = 0.0
+                wrong[a] *= gone
+            return not vanished and _signal(trace, t, nominal, 0, antennas, align).pilots > 0, False
+        dropout[0] = 0 if first else -1
+        for a in range(antennas):
+            wrong[a] *= (1 - gone) * (match < _FAINT)
+    # The noise cannot be more than all that was received.
+    if settings.learn_noise and 0 < energy < 0.1 * (pilots - 3):
+        for a in range(antennas):
+            state.noise.level[a] *= energy / pilots
+            for k in range(nominal.shape[1]):
+                nominal[a, k] *= energy / pilots
+    return True, vanished and first
+
+
+@lane_function
+def show_doubt(trace: Trace, t: int, wrong: np.ndarray, least: float) -> None:
+    """Add a share of the predicted power to the variance, for a guess that may be wrong.
+
+    The chance of that is ``wrong`` ``[antennas]``, or the ``least`` one.
+    """
+    for a in range(len(wrong)):
+        share = max(wrong[a], least)
+        for k in range(trace.channel.shape[2] if share else 0):
+            trace.variance[t, a, k] += share * squared(trace.prediction[t, a, k])
 
 
 @lane_function
 def restore_offsets(oscillator: Oscillator, trace: Trace, t: int) -> None:
     """One faint symbol is not yet a faint channel."""
-    for a in range(len(oscillator.offsets) if oscillator.dropout[0] == 0 else 0):
+    for a in range(len(oscillator.offsets)):
         for offset in range(3):
             oscillator.offsets[a, offset] = trace.predicted_offsets[t, a, offset]

@@ -151,8 +151,9 @@ def store_modes(modes: Modes, rows: Rows) -> None:
 
 
 @lane_function
-def _merge(modes: Modes, probability: np.ndarray, gain: np.ndarray, variance: np.ndarray) -> None:
+def merge_modes(modes: Modes, rows: Rows, gain: np.ndarray, variance: np.ndarray) -> None:
     """Set ``gain`` and ``variance`` ``[antennas, padded rank]`` to the moments over all modes."""
+    probability = rows.scratch[0]
     for mode in range(len(probability)):
         modes.weights[mode] = probability[mode]
     for a in range(len(gain)):
@@ -172,7 +173,7 @@ def predict_modes(modes: Modes, rows: Rows, belief: Belief, trace: Trace, t: int
             for mode in range(len(modes.weights)):
                 own = modes.means[a, group, mode], modes.covariances[a, group, mode]
                 predict(*own, modes.dynamics[group, mode], turn)
-    _merge(modes, rows.scratch[0], trace.predicted_gain[t], trace.predicted_gain_variance[t])
+    merge_modes(modes, rows, trace.predicted_gain[t], trace.predicted_gain_variance[t])
     for a in range(len(modes.means)):
         for i in range(trace.gain.shape[2]):
             trace.gain[t, a, i] = trace.predicted_gain[t, a, i]
@@ -251,7 +252,7 @@ def update_modes(
                 if trace.inflated[t, mode]:
                     inflate(covariance, modes.stationary[group, mode], added)
                 observe(modes.means[a, group, mode], covariance, y, noise)
-    _merge(modes, probability, trace.gain[t], trace.gain_variance[t])
+    merge_modes(modes, rows, trace.gain[t], trace.gain_variance[t])
 
     for mode in range(count):
         probability[mode] += SWITCH_RATE * (model.prior[mode] - probability[mode])
