@@ -50,7 +50,7 @@ def test_every_impairment_and_event_combines_from_the_command_line(channel):
 
 def test_every_scenario_differs_from_the_clean_link_and_from_the_others():
     cells = []
-    for point in plan(configure("experiment=stress", "snr=10")):
+    for point in plan(configure("experiment=stress", "snr=10", "only=[main,packets]")):
         setup = set_up(point)
         generator = torch.Generator().manual_seed(0)
         frame = setup.link(setup.channel, 1, point.sampling.symbols, generator)

@@ -9,6 +9,7 @@ import math
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,8 +69,7 @@ def bank() -> Bank:
 
 
 @lru_cache(64)
-@torch.inference_mode(False)
-def mode_prior(pilot_gap: float, doppler: float | None) -> Tensor:
+def mode_prior(pilot_gap: float, doppler: float | None) -> np.ndarray:
     """How likely each mode is before any evidence, ``[modes]``.
 
     Args:
@@ -86,7 +86,7 @@ def mode_prior(pilot_gap: float, doppler: float | None) -> Tensor:
     else:
         likely = index == (dopplers[: len(_JAKES)] / max(doppler, 1e-9)).log().abs().argmin()
     prior = likely.double() + 1e-12
-    return prior / prior.sum()
+    return (prior / prior.sum()).numpy()
 
 
 @cache

@@ -1,7 +1,8 @@
-"""Brings antennas whose pilots lie on different tones onto one comb.
+"""Pilots that lie on different tones: from symbol to symbol, or from antenna to antenna.
 
-Their channels are unrelated, so together their pilots resolve no more delays than one's do alone.
-A power delay profile is the same all along the band, though, so each comb can be moved.
+Such antennas are brought onto one comb. Their channels are unrelated, so together their pilots
+resolve no more delays than one's do alone. A power delay profile is the same all along the band,
+though, so each comb can be moved.
 """
 
 import numpy as np
@@ -11,6 +12,13 @@ from torchchan.statistics.window import PilotRows
 # Patterns are alike if they have this share of their pilots in common.
 _ALIKE = 0.7
 _FURTHEST = 24
+# Pilots hop if some span less than this share of the tones that all span.
+_HOPPING = 0.7
+
+
+def hops(some: np.ndarray, every: np.ndarray) -> bool:
+    """Whether ``some`` symbols' pilot weights cover only a part of the band; both ``[tones]``."""
+    return bool(np.ptp(some.nonzero()[0]) < _HOPPING * np.ptp(every.nonzero()[0]))
 
 
 def on_own_tones(weight: np.ndarray) -> bool:

@@ -11,7 +11,7 @@ SETTLED = slice(18, None)
 
 
 def random_log(seed, packets=150):
-    """The received cells, the channel, and each packet's offsets; ``[antennas, packets, tones]``."""
+    """The received cells, the channel and the offsets, each ``[antennas, packets, tones]``."""
     draw = np.random.default_rng(seed)
     antennas, tones, paths = draw.integers(1, 5), draw.choice([30, 56]), draw.integers(2, 9)
     snr, doppler = draw.uniform(15, 38), draw.choice([0.001, 0.003, 0.01, 0.02])

@@ -43,6 +43,8 @@ def _spread(findings: Findings, name: str) -> str:
 
 def _clock(row: Row, recording: Recording) -> str:
     clock = row["clock_offset"]
+    if clock == 0:
+        return "Clock offset found: none"
     drift = f"{clock:+.3g} of the FFT length a symbol"
     if row["clock_ppm"] is not None:
         divisor = f"1 + prefix / FFT size = {1 + (recording.prefix_ratio or 0):.4g}"

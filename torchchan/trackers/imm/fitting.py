@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchchan.statistics.combs import on_own_tones
+from torchchan.statistics.combs import hops, on_own_tones
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.drift import rates_left
 from torchchan.statistics.given import LEAST_NOISE, Given
@@ -53,8 +53,6 @@ _MOST_ROUNDS = 4
 _SETTLED = 24
 # A tone with this many times the usual noise may be one that the receiver's filter changes.
 _SUSPECT = 2.0
-# Pilots hop if a symbol's span less than this share of the tones that any span.
-_HOPPING = 0.7
 
 _Windows = tuple[Window, Window | None]
 
@@ -142,7 +140,7 @@ def fit(
     # The pilots leave the same combinations of the gains unseen for long when they are few, when
     # they differ between the antennas, and when bursts hit a part of the band.
     few = np.count_nonzero(weight[-1, 0]) < len(models[0].basis)
-    hopping = np.ptp(weight[-1].nonzero()[1]) < _HOPPING * np.ptp(nominal.nonzero()[0])
+    hopping = hops(weight[-1].any(0), nominal)
     unseen = hopping or (len(weight) >= _LONG and (few or hit or on_own_tones(weight)))
     coupled = [
         on.joint and 1 < len(model.basis) <= _MOST_JOINT_RANK and bool(unseen or model.by_path)
@@ -281,8 +279,8 @@ def _nominal_weight(evidence: _Evidence, used: np.ndarray) -> np.ndarray:
     nominal = scale.ravel() @ weight.reshape(cells, tones) / cells
     if len(used) < len(weight):
         own = np.tensordot(scale[used], weight[used]) / scale[used].size
-        first, last = own.nonzero()[0][[0, -1]]
-        if last - first < _HOPPING * np.ptp(nominal.nonzero()[0]):
+        if hops(own, nominal):
+            first, last = own.nonzero()[0][[0, -1]]
             nominal[first : last + 1] = own[first : last + 1]
         else:
             nominal = own

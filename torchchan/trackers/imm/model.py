@@ -1,6 +1,6 @@
 """From fitted statistics to a filter's model, and carrying a belief from one model to the next."""
 
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,14 +38,9 @@ def build(
     level = np.zeros(len(power), np.int64)
     snr_db = 10 * np.log10(expansion.power / (noise * gap))
     level[:rank] = _level_edges().searchsorted(snr_db)
-    basis, prior = np.ascontiguousarray(expansion.basis.T), _mode_prior(gap, doppler).copy()
+    basis, prior = np.ascontiguousarray(expansion.basis.T), mode_prior(gap, doppler).copy()
     fields = expansion.residue, weight, noise_shape, prior
     return Model(basis, power, level, shift, *fields, gap, -1, False, np.ones(len(weight), complex))
-
-
-@lru_cache(64)
-def _mode_prior(gap: float, doppler: float | None) -> np.ndarray:
-    return mode_prior(gap, doppler).numpy()
 
 
 @cache

@@ -84,9 +84,10 @@ def misplaced_gain(history: History, level: np.ndarray, align: bool) -> np.ndarr
     if settled and not align and np.ptp(np.log(level) - 2 * gain) > _UNEQUAL:
         rows = history.rows(slice(-REFIT_PERIOD, None))
         weight = rows.weight.astype(float)
-        power = (weight * np.abs(rows.value.astype(complex)) ** 2).sum((0, 2))
+        power = np.nansum(weight * np.abs(rows.estimate.astype(complex)) ** 2, (0, 2))
         if power.all():
-            shown = np.log([power / weight.sum((0, 2)), level]) - 2 * gain
+            scale = (weight.sum(2) * np.exp(2 * rows.offsets[..., GAIN])).sum(0)
+            shown = np.log([power / scale, level * np.exp(-2 * gain)])
             shown -= shown.max(1, keepdims=True)
             moved -= 0.5 * shown.max(0) * (shown.max(0) < -_UNEQUAL)
     return moved[:, None] * (np.arange(3) == GAIN)

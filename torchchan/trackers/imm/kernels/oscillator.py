@@ -35,6 +35,8 @@ _SELDOM = 0.003
 _WALK_SWITCH, _WALK_RENT = 1e-4, 0.03
 # The nats by which a searched-for jump must explain the pilots better than staying does.
 _SEARCH_PRICE = 9.0
+# And those by which its peak must stand above the highest that noise is expected to have.
+_PEAK_PRICE = 5.0
 # Timing jumps are sought this many half resolution cells to each side, and further where they
 # are usual.
 _SEARCH_STEPS, _WILD_STEPS = 64, 512
@@ -216,6 +218,8 @@ def _search(eq: Equations, work: Moves, steps_each_way: int) -> None:
             best, peak, delay = height, total.conjugate(), point * step
     if best > 0:
         work.trial[GAIN] += math.log(abs(peak) / energy)
+    # A signal that has sunk into the noise shows no phase and no timing, though noise has peaks.
+    if squared(peak) > energy * (math.log(2 * count + 1) + _PEAK_PRICE):
         work.trial[PHASE] += math.atan2(peak.imag, peak.real)
         work.trial[TIMING] += delay
 
