@@ -3,11 +3,13 @@ import math
 import os
 import subprocess
 import sys
+import tempfile
 
 import pytest
 import torch
 
 from torchchan import IMMTracker, detach_state
+from torchchan.trackers.imm import cores
 
 OPTIONS = {
     "plain": {},
@@ -215,6 +217,7 @@ def test_delays_in_seconds_get_a_warning():
 BLAS_THREADS = """
 from concurrent.futures import ThreadPoolExecutor
 import scipy.linalg, threadpoolctl, torch
+from torchchan.trackers.imm import cores
 from torchchan import IMMTracker
 from torchchan.trackers.imm import fitting
 
@@ -240,7 +243,9 @@ def test_blas_has_one_thread_in_a_fit_and_its_own_number_after():
     subprocess.run([sys.executable, "-c", BLAS_THREADS], env=environment, check=True)
 
 
-def test_other_processes_give_the_same_results_and_state(simulate):
+def test_other_processes_give_the_same_results_and_state(simulate, monkeypatch):
+    # Otherwise this process would do all the work before the other one had started.
+    monkeypatch.setattr(cores, "_claim", lambda path: False)
     frame = simulate(3, 80)
     calls = [(frame.received[:, part], frame.known[part]) for part in (slice(10), slice(10, None))]
     own, shared = (
@@ -251,3 +256,17 @@ def test_other_processes_give_the_same_results_and_state(simulate):
         torch.testing.assert_close(getattr(shared, name), getattr(own, name))
     ahead = [IMMTracker().predict(out.state, 3).channel for out in (own, shared)]
     torch.testing.assert_close(*ahead)
+
+
+def test_each_call_is_made_once_by_whichever_process_is_free(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    calls = [(str(tmp_path / f"made {number}"),) for number in range(40)]
+    numbers = [number for number, _ in cores.in_processes(os.mkdir, calls, 2)]
+    assert sorted(numbers) == list(range(40))
+    assert sorted(map(str, tmp_path.iterdir())) == sorted(name for (name,) in calls)
+
+
+def test_an_error_in_another_process_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(cores, "_claim", lambda path: False)
+    with pytest.raises(ValueError, match="nine"):
+        list(cores.in_processes(int, [("8",), ("nine",)], 2))

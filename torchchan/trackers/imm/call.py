@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from torchchan.filters import Mixture
-from torchchan.trackers.imm.cores import may_start_processes, start_in_processes
+from torchchan.trackers.imm.cores import in_processes, may_start_processes
 from torchchan.trackers.imm.gradients import Shadow
 from torchchan.trackers.imm.inputs import BLOCK, Inputs, PilotCells
 from torchchan.trackers.imm.results import Results
@@ -14,6 +14,8 @@ from torchchan.trackers.imm.stream import Pass, Stream
 
 # To send a running stream to another process costs as much as to track this many symbols.
 _FEWEST_SYMBOLS = 64
+# Items and cores differ in speed, so a batch is cut into up to so many shares for each process.
+_SHARES = 8
 
 
 def shadow(streams: list[Stream], pilots: PilotCells, beliefs: list[Mixture | None]) -> None:
@@ -32,16 +34,13 @@ def track(streams: list[Stream], inputs: Inputs, smoothing: bool, processes: int
     worthwhile = items > 1 and symbols >= (_FEWEST_SYMBOLS if streams[0].time else 1)
     if not (processes > 1 and worthwhile and may_start_processes()):
         return _track(streams, inputs, smoothing, results)
-    # One share each: a process that sent results sooner would wait for this one to read them.
-    edges = np.linspace(0, items, min(items, processes) + 1).astype(int).tolist()
-    own, *shares = (slice(*pair) for pair in pairwise(edges))
+    edges = np.linspace(0, items, min(items, _SHARES * processes) + 1).astype(int).tolist()
+    shares = [slice(*pair) for pair in pairwise(edges)]
     calls = [(streams[share], inputs.items(share), smoothing) for share in shares]
-    futures = start_in_processes(_track_share, calls, processes - 1)
-    _track(streams[own], inputs.items(own), smoothing, results)
-    for share, future in zip(shares, futures, strict=True):
-        streams[share], fields = future.result()
+    for number, (later, fields) in in_processes(_track_share, calls, processes):
+        streams[shares[number]] = later
         for target, field in zip(results, fields, strict=True):
-            target[share] = field
+            target[shares[number]] = field
     return results
 
 
@@ -53,7 +52,7 @@ def _track_share(
 
 @np.errstate(over="ignore")
 def _track(streams: list[Stream], inputs: Inputs, smoothing: bool, results: Results) -> Results:
-    """Estimate the statistics and filter, and smooth if asked, into the first of ``results``."""
+    """Estimate the statistics and filter, and smooth if asked, into ``results``."""
     symbols = inputs.received.shape[1]
     starts: list[list[Stream]] = []
     causal: list[Pass | None] = [None] * len(streams)

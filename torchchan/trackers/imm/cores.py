@@ -8,11 +8,14 @@ Threads over the batch gain nothing either, since a fit holds Python's lock.
 import gc
 import multiprocessing
 import os
+import pickle
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import LibController, ThreadpoolController
@@ -52,19 +55,56 @@ def may_start_processes() -> bool:
     return not multiprocessing.current_process().daemon
 
 
-def start_in_processes(
-    function: Callable[..., Any], calls: list[tuple], count: int
-) -> list[Future]:
-    """Start ``function`` on the arguments of each call, in ``count`` other processes.
+def in_processes(
+    function: Callable[..., Any], calls: list[tuple], processes: int
+) -> Iterator[tuple[int, Any]]:
+    """The number and the result of each call, made in whichever of the ``processes`` is free.
 
-    They start at the first use and end after five idle minutes.
+    This one takes calls from the front, and the others from the back. Those start at the first use
+    and end after five idle minutes. Calls and results travel as temporary files: a pipe would have
+    to wait until this process had the time to read it.
     """
+    with tempfile.TemporaryDirectory(prefix="torchchan-", ignore_cleanup_errors=True) as folder:
+        paths = {number: Path(folder, str(number)) for number in range(len(calls) - 1, 0, -1)}
+        for number, path in paths.items():
+            _write(path, calls[number])
+        helpers = _start(processes - 1, function, list(paths.values()))
+        for number, arguments in enumerate(calls):
+            if not number or _claim(paths[number]):
+                paths.pop(number, None)
+                yield number, function(*arguments)
+        for helper in helpers if paths else ():
+            helper.result()
+        for number, path in paths.items():
+            yield number, _read(path)
+
+
+def _claim(path: Path) -> bool:
+    """Whether this process is the first to ask for the call in a file."""
     try:
-        return [_pool(count, os.getpid()).submit(_call, function, arguments) for arguments in calls]
+        path.with_suffix(".taken").touch(exist_ok=False)
+    except (FileExistsError, FileNotFoundError):
+        return False
+    return True
+
+
+def _write(path: Path, content: Any) -> None:
+    with path.open("wb") as file:
+        pickle.dump(content, file, pickle.HIGHEST_PROTOCOL)
+
+
+def _read(path: Path) -> Any:
+    with path.open("rb") as file:
+        return pickle.load(file)
+
+
+def _start(count: int, *arguments: Any) -> list[Future]:
+    try:
+        return [_pool(count, os.getpid()).submit(_help, *arguments) for _ in range(count)]
     except BrokenExecutor:
         # One was killed since the last call.
         _pool.cache_clear()
-        return [_pool(count, os.getpid()).submit(_call, function, arguments) for arguments in calls]
+        return [_pool(count, os.getpid()).submit(_help, *arguments) for _ in range(count)]
 
 
 @cache
@@ -76,9 +116,10 @@ def _pool(count: int, _owner: int) -> Executor:
     return ProcessPoolExecutor(count, timeout=_IDLE_SECONDS, env=threads)
 
 
-def _call(function: Callable[..., Any], arguments: tuple) -> Any:
-    result = function(*arguments)
+def _help(function: Callable[..., Any], paths: list[Path]) -> None:
+    """Replace each call that is still free by its result."""
+    for path in filter(_claim, paths):
+        _write(path, function(*_read(path)))
     if not gc.get_freeze_count():
         # loky collects garbage every second. Over all of PyTorch that takes a third of the time.
         gc.freeze()
-    return result

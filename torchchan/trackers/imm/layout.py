@@ -47,7 +47,7 @@ class Layout:
             raise ValueError(
                 f"tones has {len(tones)} entries, but received has {self.subcarriers} subcarriers"
             )
-        self.shared = shared
+        self.leading, self.shared = tuple(leading), shared
         self.order = [*(axis for axis in range(len(leading)) if axis not in shared), *shared]
         self.sorted = tuple(leading[axis] for axis in self.order)
         self.batch = math.prod(self.sorted[: len(leading) - len(shared)])
@@ -73,6 +73,8 @@ class Layout:
         self.tones = np.tile(tones - middles[:, None], (self.batch, 1))
         self.off_centre = bool(self.middles.any())
         self.in_order = self.order == sorted(self.order)
+        # Then the tracker's axes are the user's, but for their grouping.
+        self.plain = self.as_given and self.antennas == 1
 
     @staticmethod
     def of(grid: list[int], shared: list[int], tones: np.ndarray | None) -> "Layout":
@@ -82,6 +84,8 @@ class Layout:
     def split(self, cells: Array) -> Array:
         """From ``[*leading, symbols, subcarriers, ...]`` to the tracker's axes, then ``...``."""
         axes = len(self.order)
+        if self.plain:
+            return cells.reshape(self.batch, cells.shape[axes], 1, *cells.shape[axes + 1 :])
         if not self.in_order:
             cells = library(cells).moveaxis(cells, self.order, list(range(axes)))
         cells = cells.reshape(self.batch, self.antennas, *cells.shape[axes:])
@@ -92,6 +96,8 @@ class Layout:
 
     def join(self, cells: Array) -> Array:
         """The reverse of ``split``, for cells with no further axes."""
+        if self.plain:
+            return cells.reshape((*self.leading, cells.shape[1], self.subcarriers))
         if not self.as_given:
             _, symbols, antennas, width = cells.shape
             cells = cells.reshape(self.batch, self.bands, symbols, antennas, width)
@@ -102,16 +108,15 @@ class Layout:
 
     def per_symbol(self, values: Array) -> Array:
         """From ``[items, symbols, ...]`` to ``[*leading, symbols, ...]``."""
+        if self.plain:
+            return values.reshape(self.leading + values.shape[1:])
         if self.bands > 1:
             values = values.reshape(self.batch, self.bands, *values.shape[1:]).mean(1)
-        values = values[:, :, None]
-        return self._restore(values if self.antennas == 1 else values[:, :, [0] * self.antennas])
+        return self._restore(values[:, :, None][:, :, [0] * self.antennas])
 
     def _restore(self, values: Array) -> Array:
         """From ``[batch, symbols, antennas, ...]`` to ``[*leading, symbols, ...]``."""
-        shape = values.shape
-        values = values if self.antennas == 1 else values.swapaxes(1, 2)
-        values = values.reshape(self.sorted + shape[1:2] + shape[3:])
+        values = values.swapaxes(1, 2).reshape(self.sorted + values.shape[1:2] + values.shape[3:])
         if not self.in_order:
             values = library(values).moveaxis(values, list(range(len(self.order))), self.order)
         return values

@@ -1,7 +1,7 @@
 """Collects the passes' results, and puts them on the user's grid."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchchan.trackers.imm.state import PHASE, TIMING, Model
 from torchchan.trackers.imm.stream import Pass
 from torchchan.trackers.interface import Estimate, State
 
-_CPU = torch.device("cpu")
+_CPU, _MODES = torch.device("cpu"), sum(LADDER_SIZES)
 
 
 class Results(NamedTuple):
@@ -28,9 +28,10 @@ class Results(NamedTuple):
         prediction: The channel before each symbol.
         prediction_variance: Of ``prediction``.
         cell_noise: Each cell's noise variance.
-        probability: ``[modes]``.
-        oscillator: The carrier offset in cycles and the clock offset, per symbol, and whether an
-            offset jumped; ``[3]``.
+        probability: In the order of the modes' Dopplers, ``[modes]``.
+        carrier_offset: In cycles per symbol.
+        clock_offset: As a share of the FFT length per symbol.
+        jumped: 1 if an offset did, and otherwise 0.
     """
 
     channel: Any
@@ -39,15 +40,17 @@ class Results(NamedTuple):
     prediction_variance: Any
     cell_noise: Any
     probability: Any
-    oscillator: Any
+    carrier_offset: Any
+    clock_offset: Any
+    jumped: Any
 
     @classmethod
     def blank(cls, like: np.ndarray) -> "Results":
         """Arrays for cells of that shape and precision."""
         shape, whole, real = like.shape, like.dtype, like.real.dtype
         cells = [np.empty(shape, kind) for kind in (whole, real, whole, real, real)]
-        sizes = sum(LADDER_SIZES), 3
-        return cls._make(cells + [np.empty((*shape[:2], size), real) for size in sizes])
+        probability = np.empty((*shape[:2], _MODES), real)
+        return cls._make([*cells, probability, *[np.empty(shape[:2], real) for _ in range(3)]])
 
     def tensors(self) -> "Results":
         """In the same memory."""
@@ -57,17 +60,14 @@ class Results(NamedTuple):
         """Put in a pass that starts at symbol ``begin``, and return where it ends."""
         model, trace, gains = done.model, done.trace, done.gains
         end = begin + len(trace.has_pilots)
-        fields: list[Any] = [*trace[:5], np.exp(trace.log_probability)]
+        fields: list[Any] = [*trace[:5], np.exp(trace.log_probability.take(_mode_order(), 1))]
         if gains is not None:
             after = trace.offsets, (trace.gain, trace.gain_variance), gains[2:4]
             before = (trace.predicted_gain, trace.predicted_gain_variance), gains[:2]
             fields[:2] = _with_gains(trace[:2], model, tones, *after)
             fields[2:4] = _with_gains(trace[2:4], model, tones, trace.predicted_offsets, *before)
-            fields[5] = gains.log_probability.exp()
-        rates, oscillator = done.rates.tolist(), np.empty((end - begin, 3))
-        oscillator[:] = rates[PHASE] / (2 * math.pi), rates[TIMING], 0.0
-        oscillator[:, 2] = trace.jumped
-        fields.append(oscillator)
+            fields[5] = gains.log_probability.exp()[:, _mode_order()]
+        fields += done.rates[PHASE] / (2 * math.pi), done.rates[TIMING], trace.jumped
         if isinstance(self.channel, Tensor):
             fields = list(map(torch.as_tensor, fields))
         if end == written:
@@ -85,7 +85,7 @@ class Results(NamedTuple):
         *cells, probability, stale = (field[: span.stop - span.start] for field in smoothed)
         for target, field in zip(self[:2], cells, strict=True):
             target[item, span] = library(field).where(stale, target[item, span], field)
-        self.probability[item, span] = probability
+        self.probability[item, span] = probability[:, _mode_order()]
 
 
 def _with_gains(
@@ -103,19 +103,19 @@ def _with_gains(
 
 def estimate(results: Results, layout: Layout, state: State, device: torch.device) -> Estimate:
     """The results on the user's grid and ``device``."""
-    arrays, oscillator = library(results.channel), results.oscillator
-    log_dopplers, order = _mode_order(arrays, results.probability.dtype)
-    probability = layout.per_symbol(results.probability[:, :, order])
+    arrays, per_symbol = library(results.channel), results[5:]
     if layout.off_centre:
         # A drift turns each band's middle, in proportion to its distance from the carrier.
         middles = arrays.asarray(np.tile(layout.middles, layout.batch)[:, None])
-        oscillator[..., 0] += oscillator[..., 1] * middles
-    oscillator, cells = layout.per_symbol(oscillator), [layout.join(part) for part in results[:5]]
-    doppler = arrays.exp(probability @ log_dopplers)
-    noise = cells[4].sum(-1) / layout.subcarriers
-    offsets = oscillator[..., 0], oscillator[..., 1], oscillator[..., 2] > 0
+        results.carrier_offset[:] += results.clock_offset * middles
+    probability, carrier_offset, clock_offset, jumped = map(layout.per_symbol, per_symbol)
+    *cells, cell_noise = map(layout.join, results[:5])
+    log_dopplers, shares = _weights(arrays, probability.dtype, layout.subcarriers)
+    doppler = arrays.exp(arrays.inner(probability, log_dopplers))
+    noise = arrays.inner(cell_noise, shares)
     # In the order of ``Estimate``, less ``state`` and ``ici``.
-    fields = [*cells[:4], probability, doppler, noise, cells[4], *offsets]
+    fields = [*cells, probability, doppler, noise, cell_noise, carrier_offset, clock_offset]
+    fields.append(jumped > 0)
     if arrays is np:
         fields = list(map(torch.from_numpy, map(np.ascontiguousarray, fields)))
     else:
@@ -127,8 +127,14 @@ def estimate(results: Results, layout: Layout, state: State, device: torch.devic
 
 
 @cache
+def _mode_order() -> np.ndarray:
+    """The modes by rising Doppler."""
+    return bank().doppler.sort().indices.numpy()
+
+
+@lru_cache(16)
 @torch.inference_mode(False)
-def _mode_order(arrays: Any, dtype: Any) -> tuple[Any, np.ndarray]:
-    """The logarithms of the modes' Dopplers, rising, and which modes those are."""
-    dopplers, order = bank().doppler.sort()
-    return arrays.asarray(dopplers.log().numpy(), dtype=dtype), order.numpy()
+def _weights(arrays: Any, dtype: Any, subcarriers: int) -> tuple[Any, Any]:
+    """The logarithms of the modes' Dopplers, rising, and each subcarrier's share of a mean."""
+    parts = bank().doppler.sort().values.log().numpy(), np.full(subcarriers, 1 / subcarriers)
+    return arrays.asarray(parts[0], dtype=dtype), arrays.asarray(parts[1], dtype=dtype)

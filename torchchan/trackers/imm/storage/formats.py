@@ -105,10 +105,14 @@ class Storable:
 
 def _leaves(item: Item) -> list[Any]:
     """All that it holds but the ``filter``, which must be free to end."""
-    leaves = [item["recent"], item["recent_rows"], item["rows"], item["reach"]]
-    for name in ("model", "paths", "history", "schedule", "aim"):
-        leaves += item[name].values()
-    return leaves
+    return [
+        *(item["recent"], item["recent_rows"], item["rows"], item["reach"]),
+        *item["model"].values(),
+        *item["paths"].values(),
+        *item["history"].values(),
+        *item["schedule"].values(),
+        *item["aim"].values(),
+    ]
 
 
 def _full_size(history: History) -> History:
