@@ -14,6 +14,8 @@ _PRICE = 8.0
 _MOST_SYMBOLS = 16
 # A response is kept at least this large, so that it can be divided by.
 _LEAST = 1e-2
+# No filter lifts a tone by more than this. Such a factor only shows that the estimate is too small.
+_MOST = 3.0
 
 
 def find_response(
@@ -52,6 +54,7 @@ def find_response(
         rival = np.where(at_edge, rival, np.minimum(rival, energy(residual - size * line)))
     count = np.minimum(np.count_nonzero(weight, (0, 1)), _MOST_SYMBOLS)
     found = (count - 1) * np.log(rival / left) > _PRICE
+    found &= np.abs(factor) < _MOST
 
     response = np.ones(len(used), complex)
     response[suspect[used]] = np.where(found, factor, 1)

@@ -11,6 +11,8 @@ from torchchan.statistics.periodogram import delay_floor, noise_floor
 from torchchan.statistics.ranks import median
 
 MAX_SNAPSHOTS = 32
+# A precision keeps changing if it usually does so by this share from one symbol to the next.
+_RESTLESS = 0.1
 
 
 class PilotRows(NamedTuple):
@@ -89,6 +91,8 @@ class Window:
         antenna = np.maximum(antenna, 1e-30)[:, None]
         self._share = weight / (self.weight * antenna)
         self.fixed = bool(self._share.min() > 0)
+        if self.fixed and len(weight) > 2:
+            _even_out(self._share)
         self._value = pilots.value.take(comb.columns, -1) * np.sqrt(antenna)
         self._estimate = pilots.estimate.take(comb.columns, -1) * np.sqrt(antenna)
         self.cells = self._fill(self._estimate)
@@ -156,6 +160,17 @@ class Window:
         best = np.argsort(-power)[:MAX_SNAPSHOTS]
         dilution = len(best) / self.count * power.sum() / power[best].sum()
         return Snapshots(bins[best].T, floor, dilution), noise
+
+
+def _even_out(share: np.ndarray) -> None:
+    """Give all symbols the same noise, if their ``share`` keeps changing as a log's gain does.
+
+    Otherwise the few with the largest shares would hold most of the noise, and there it would look
+    like a path at every delay.
+    """
+    strength = share.sum(-1, keepdims=True) / share.shape[-1]
+    if median(np.abs(strength[1:] - strength[:-1]) / strength[1:]) > _RESTLESS:
+        share /= np.sqrt(strength)
 
 
 def _full_rank(rows: np.ndarray) -> bool:

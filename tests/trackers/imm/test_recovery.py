@@ -93,3 +93,12 @@ def test_pure_noise_gives_an_estimate_near_zero():
     )
     out = IMMTracker()(noise, torch.ones(32))
     assert out.channel[:, 50:].abs().square().mean() < 0.01
+
+
+def test_tones_that_it_has_lost_do_not_pass_for_a_burst_for_long(simulate, error_db):
+    """After this change, one run's profile lacks what the last three pilots show."""
+    before = simulate(4, 200, snr=10)
+    after = simulate(4, 400, seed=12, channel={"delays": [1.0, 2.2, 8.4, 10.0]}, snr=25)
+    state = IMMTracker()(before.received, before.known).state
+    out = IMMTracker()(after.received[:, :70], after.known[:70], state)
+    assert error_db(out.channel, after.channel[:, :70], slice(25, None)) < -28

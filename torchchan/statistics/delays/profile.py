@@ -161,7 +161,11 @@ def _weigh_diffuse(
     covariance, count = paths.covariance(comb.positions, gain), values.shape[1]
     # The shapes are decomposed for equal weights, so the paths fill in on the noisier tones.
     usual = median(gain)
-    scale, white_noise = usual / gain[:, None], noise * np.eye(len(gain))
+    scale = usual / gain[:, None]
+    # Rounding in the covariance must not outweigh the noise.
+    white_noise = np.diag(
+        noise + 1e-11 * covariance.diagonal().real * np.maximum(scale[:, 0], 1) ** 2
+    )
     if np.abs(scale - 1).max() > 1e-5:
         fitted = covariance @ np.linalg.solve(covariance + white_noise, values)
         values = fitted * scale + (values - fitted) * np.minimum(scale, 1)

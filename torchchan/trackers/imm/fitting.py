@@ -64,7 +64,7 @@ class Refit(NamedTuple):
     levels: The noise level usually and lately, ``[2, antennas]``.
     rates: The oscillator's, ``[3]``.
     history: With its offsets brought in line with those rates.
-    regauged: Whether that changed the offsets, so that the old belief means something else.
+    unlike: Whether the old belief is of no use, since the offsets changed or it had lost tones.
     known: Where the next fit starts.
     kept: Whether the basis is the old one, from symbols that the history no longer has.
     """
@@ -74,7 +74,7 @@ class Refit(NamedTuple):
     levels: np.ndarray
     rates: np.ndarray
     history: History
-    regauged: bool
+    unlike: bool
     known: Known
     kept: bool
 
@@ -94,7 +94,7 @@ def fit(
     """
     on, old = settings.on, state.model
     excess = misplaced_gain(history, state.noise.level, settings.align)
-    moved = excess.any() and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis)
+    moved = bool(excess.any() and np.count_nonzero(history.weight[-1, 0]) >= len(old.basis))
     if moved:
         history = history._replace(offsets=history.offsets - excess)
     rows = history.rows(slice(-WINDOW, None))
@@ -104,6 +104,8 @@ def fit(
     if not len(weight):
         return None
 
+    if on.persistence and (reclaimed := rows.reclaimed()) is not None:
+        rows, moved = reclaimed, True
     response = old.response
     if on.response and ((response != 1).any() or old.noise_shape.max() > _SUSPECT):
         rows, weight, response = _without_response(rows, weight, old)

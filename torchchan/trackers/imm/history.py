@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchchan.statistics.ranks import median
-from torchchan.trackers.imm.state import Cells, Trace
+from torchchan.trackers.imm.state import PHASE, Cells, Trace
 
 # These count symbols that have pilots. A fit reads the latest ``WINDOW``; the rest is a run-up for
 # the smoother.
@@ -88,6 +88,29 @@ class History(NamedTuple):
         lasting = abs(total) > max(0.5 * pairs, np.sqrt(_PERSISTENCE_PRICE * pairs))
         return int(rows.time[0]) if lasting else None
 
+    def reclaimed(self) -> "History | None":
+        """Without the bursts whose residuals last from symbol to symbol, or None if none do.
+
+        Those are a part of the band on which the tracker has lost the channel. Taken for noise,
+        its pilots would never set it right. A single such tone is likelier to be a spur.
+        """
+        present = self.weight > 0
+        if (hit := self.burst & present).sum(0).max() < _LATEST:
+            return None
+        residual = np.nan_to_num(self.value - self.estimate)
+        unit = np.sign(residual) * hit * np.exp(-1j * self.offsets[..., PHASE, None])
+        products = [unit[lag:] * unit[:-lag].conj() for lag in (1, 2)]
+        total = sum(np.abs(product.sum(0)) for product in products)
+        pairs = sum(np.count_nonzero(product, 0) for product in products)
+        used, lasting = present.any((0, 1)), total > np.maximum(0.8 * pairs, 6)
+        padded = np.pad(lasting[:, used], [(0, 0), (1, 1)])
+        lasting[:, used] &= padded[:, :-2] | padded[:, 2:]
+        if not lasting.any() or not (calm := present & ~hit).any():
+            return None
+        usual = np.sign(residual) * median(np.abs(residual[calm]))
+        estimate = np.where(hit & lasting, self.value - usual, self.estimate)
+        return self._replace(estimate=estimate, burst=self.burst & ~lasting)
+
     def gap(self) -> float:
         """The usual number of symbols from one pilot symbol to the next, outages aside."""
         gaps = self.time[1:] - self.time[:-1]
@@ -95,12 +118,17 @@ class History(NamedTuple):
         return float(usual.sum() / len(usual))
 
 
+def _kept_fields(trace: Trace) -> tuple[np.ndarray, ...]:
+    """Those of a ``History`` but its time."""
+    return trace.value, trace.weight, trace.unfitted, trace.burst, trace.doubtful, trace.offsets
+
+
 def _taken(trace: Trace, time: int) -> History:
     """The symbols that a pass from ``time`` on took in."""
     (taken,) = trace.has_pilots.nonzero()
-    cells = trace.value, trace.weight, trace.unfitted, trace.burst, trace.doubtful, trace.offsets
+    cells = _kept_fields(trace)
     if len(taken) == len(trace.has_pilots):
-        return History(*cells, time + taken)
+        return History._make([*cells, time + taken])
     return History._make([*(field[taken] for field in cells), time + taken])
 
 
@@ -134,18 +162,23 @@ class Record(NamedTuple):
         rows = self._rows(self.recent)[: self.added]
         return self.earlier.joined(History._make([rows[name] for name in History._fields]))
 
+    def latest(self, count: int) -> History:
+        """The last so many symbols."""
+        last = slice(-count, None)
+        return self._replace(earlier=self.earlier.rows(last)).whole().rows(last)
+
     def then(self, trace: Trace, time: int) -> "Record":
         """With the symbols of the next pass, which began at ``time``."""
-        later = _taken(trace, time)
-        added = self.added + len(later.time)
-        if added == self.added:
+        taken = trace.has_pilots.nonzero()[0].tolist()
+        added = self.added + len(taken)
+        if not taken:
             return self
         if added > _RECENT:
-            return Record.of(self.whole().joined(later))
-        recent = self.recent.copy()
-        rows = self._rows(recent)[self.added : added]
-        for name, field in zip(History._fields, later, strict=True):
-            rows[name] = field
+            return Record.of(self.whole().then(trace, time))
+        recent, fields = self.recent.copy(), _kept_fields(trace)
+        rows = self._rows(recent)
+        for row, symbol in enumerate(taken, self.added):
+            rows[row] = (*[field[symbol] for field in fields], time + symbol)
         return Record(self.earlier, recent, added)
 
     def check(self, antennas: int, tones: int, time: int) -> None:

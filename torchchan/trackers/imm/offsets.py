@@ -42,8 +42,13 @@ class Aim(NamedTuple):
     timing: float = 0.0
     time: int = 0
 
-    def updated(self, history: History, rate: float, known: Known, settings: Settings) -> "Aim":
-        """At the end of a ``history`` in which the timing had this ``rate``."""
+    def updated(
+        self, history: History, rate: float, known: Known, settings: Settings, changed: bool
+    ) -> "Aim":
+        """At the end of a ``history`` in which the timing had this ``rate``.
+
+        If the channel has ``changed`` meanwhile, what passed for a step may have been that change.
+        """
         latest = history.offsets[-WINDOW if settings.align else -1 :, :, TIMING]
         timing, time = median(latest), int(history.time[-1])
         times = np.concatenate([[self.time], history.time[history.time > self.time]])
@@ -51,7 +56,7 @@ class Aim(NamedTuple):
         # After a long pause, a receiver aims anew.
         delay = self.delay + rate * gaps[gaps <= REPLAY_SPAN].sum()
         steps = timing - self.timing - rate * gaps.sum()
-        delay += steps * (abs(steps) < _CLEAR_STEP * known.reach)
+        delay += steps * (abs(steps) < _CLEAR_STEP * known.reach and not changed)
         if len(known.paths.delay):
             # Errors of the rate and missed steps add up in the timing, but not in this sum.
             start = known.paths.delay[known.paths.power >= 0.1 * known.paths.power.max()].min()
@@ -118,16 +123,11 @@ def aligned(rows: History, precision: np.ndarray, tones: np.ndarray) -> PilotRow
     """The rows without their offsets, and with all antennas' pilots on the same tones."""
     # Without timing offsets, one factor serves all of a symbol's tones.
     inverse = offset_factor(-rows.offsets, tones if rows.offsets[..., TIMING].any() else tones[:1])
+    if rows.offsets[..., GAIN].any():
+        precision = precision * np.exp(2 * rows.offsets[..., GAIN, None])
     finite = np.isfinite(rows.estimate)
     estimate = rows.estimate if finite.all() else np.where(finite, rows.estimate, 0)
-    value = rows.value
-    if rows.offsets[..., GAIN].any():
-        # Every symbol is brought to the same noise. Otherwise the faintest few would hold most of
-        # it, and there it would look like a path at every delay.
-        power = np.exp(2 * rows.offsets[..., GAIN, None])
-        precision = precision * power.mean(0)
-        value = estimate + np.sqrt(power / power.mean(0)) * (value - estimate)
-    pilots = PilotRows(value * inverse, precision, estimate * inverse, rows.time)
+    pilots = PilotRows(rows.value * inverse, precision, estimate * inverse, rows.time)
     return on_one_comb(pilots, tones)
 
 

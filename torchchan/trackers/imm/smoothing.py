@@ -30,8 +30,8 @@ class Smoothed(NamedTuple):
         channel: ``[symbols, antennas, tones]``.
         variance: Same shape.
         probability: Of the modes, ``[symbols, modes]``.
-        stale: Where the latest model did not fit, so that the causal estimate is the better one;
-            ``[symbols, antennas, 1]``.
+        stale: Where the latest model did not fit or the signal had not yet arrived, so that the
+            causal estimate is the better one; ``[symbols, antennas, 1]``.
     """
 
     channel: Any
@@ -81,7 +81,9 @@ def smooth(
     results = []
     for item, done, own, span in zip(items, passes, probability, pairwise([0, *ends]), strict=True):
         rows, tones = slice(*span), streams[item].settings.tones
-        stale = arrays.asarray(_stale(done.trace)[..., None])
+        stale = _stale(done.trace)
+        stale[: max(streams[item].arrived - done.time, 0)] = True
+        stale = arrays.asarray(stale[..., None])
         results.append(
             (item, Smoothed(*_cells(done, tones, gain[rows], variance[rows]), own, stale))
         )

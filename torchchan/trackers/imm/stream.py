@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchchan.statistics.arrival import EARLIER, arrivals
 from torchchan.statistics.delays.paths import MAX_PATHS, NO_PATHS
 from torchchan.statistics.given import Given
 from torchchan.statistics.statistics import Known
@@ -39,6 +40,10 @@ from torchchan.trackers.imm.state import (
 _YOUNG = 16
 # So many pilot symbols come before any can count as a dropout.
 _FIRST = 4
+# Noise alone can pass for gains whose SNRs, summed over the symbols, come to this.
+_NOISE_POWER = 200.0
+# A channel is faint below this SNR on a tone.
+_FAINT = 1.0
 # A question that a replay has settled rests for so many refits.
 _REST = 3
 # The work space of a pass over at most so many cells is kept for the next one.
@@ -78,6 +83,7 @@ class Stream:
         given: What the user knows.
         shadow: The bank's belief in PyTorch, if gradients are wanted.
         runner: That of the last pass, if it may serve again.
+        arrived: The time before which all was forgotten, when a signal arrived. It is not stored.
     """
 
     state: FilterState
@@ -90,6 +96,7 @@ class Stream:
     given: Given
     shadow: Shadow | None = None
     runner: PassRunner | None = None
+    arrived: int = 0
 
     @classmethod
     def start(cls, antennas: int, dtype: np.dtype, settings: Settings, given: Given) -> "Stream":
@@ -144,6 +151,10 @@ class Stream:
 
     def _next_pass(self, cells: Cells) -> Cells:
         """Those of ``cells`` up to the next fit. The first symbol with pilots is fitted here."""
+        if (arrival := self._arrival(cells)) == 0:
+            self._forget()
+        elif arrival is not None:
+            cells = cells.during(0, arrival)
         if not len(self.state.model.basis):
             silent = int(np.append(cells.weight.any((1, 2)), True).argmax())
             if silent:
@@ -154,6 +165,28 @@ class Stream:
         useful = np.asarray(cells.weight.any((1, 2)))
         (times,) = (useful | cells.data.any((1, 2)) if len(cells.data) else useful).nonzero()
         return cells.during(0, int(times[due - 1]) + 1) if len(times) >= due else cells
+
+    def _arrival(self, cells: Cells) -> int | None:
+        """Where in ``cells`` a signal arrives, if the channel so far has been faint or none."""
+        model = self.state.model
+        snr = sum(model.power[: len(model.basis)].tolist())
+        if not 0 < snr < max(_FAINT * np.count_nonzero(model.weight), _NOISE_POWER):
+            return None
+        symbols = min(self.record.symbols + self.schedule.due, WINDOW)
+        faint_channel = snr * symbols * len(self.state.noise.level) > _NOISE_POWER
+        if faint_channel and snr > _FAINT * np.count_nonzero(model.weight):
+            return None
+        rows = self.record.latest(EARLIER)
+        value, weight = (np.concatenate(pair) for pair in zip(rows[:2], cells[:2], strict=True))
+        found = arrivals(value, weight, faint_channel) - len(rows.time)
+        return min(found[found >= 0].tolist(), default=None)
+
+    def _forget(self) -> None:
+        """Go on as if there had been no pilots yet."""
+        options = self.record.earlier.value.dtype, self.settings, self.given
+        new = Stream.start(len(self.state.noise.level), *options)
+        self.state, self.record, self.known = new.state, new.record, new.known
+        self.aim, self.schedule, self.arrived = new.aim, new.schedule, self.time
 
     def _settings_after(self, taken: int) -> Settings:
         """The first pilot symbols say too little of the Doppler to tell a dropout from a fade."""
@@ -214,9 +247,10 @@ class Stream:
         """Estimate the statistics anew, and carry the belief over or replay the history."""
         old, schedule, history = self.state, self.schedule, self.history
         rate, options = old.oscillator.rates[TIMING], (self.settings, self.given)
-        self.aim = self.aim.updated(history, rate, self.known, self.settings)
+        changed = schedule.onset > self.aim.time
+        self.aim = self.aim.updated(history, rate, self.known, self.settings, changed)
         found = fit(old, history, self.known, self.aim.shift(self.known), schedule, *options)
-        calm = found is None or not (found.regauged or found.coupled[0] or len(found.models) > 1)
+        calm = found is None or not (found.unlike or found.coupled[0] or len(found.models) > 1)
         self.schedule = schedule.refitted(calm)
         if found is None:
             return None
@@ -227,7 +261,7 @@ class Stream:
         try_walks = self.settings.on.walk and not schedule.walk_rest and (young or restless.any())
         try_walks = try_walks and len(self.history.time) > 2
         joint_fits = old.model.joint_mode >= 0 and old.belief.joint_lead[0] > 0
-        unlike = found.regauged or len(found.models) > 1 or old.model.by_path
+        unlike = found.unlike or len(found.models) > 1 or old.model.by_path
         if found.kept:
             oscillator = old.oscillator._replace(rates=found.rates)
             self.state = old._replace(model=model, oscillator=oscillator)

@@ -26,6 +26,8 @@ _MOST_RANK = 64
 _MOST_INFLATION = 16.0
 # The level moves when this many nats speak for it, of which one symbol gives at most a quarter.
 _LEVEL_EVIDENCE = 14.0
+# Unless the noise of all its pilots is under this share of the level.
+_QUIETER = 0.25
 
 
 class Bursts(NamedTuple):
@@ -180,10 +182,12 @@ def follow_level(noise: Noise, antenna: int, eq: Equations, work: Bursts, least:
     if number < 1.5:
         return
     ratio = max(energy / number, 1e-30)
+    quiet = ratio < _QUIETER and number > 0.999 * now.freedom
     for side in range(2):
         test, factor = noise.cusum[antenna, side], 0.5 if side else 2.0
         nats = number * (ratio * (1 - 1 / factor) - math.log(factor))
-        test[0] += min(nats, 0.26 * _LEVEL_EVIDENCE)
+        # Nothing passing can make the noise far less, as an impulse makes it more.
+        test[0] += nats if side and quiet else min(nats, 0.26 * _LEVEL_EVIDENCE)
         # The mean of the logarithms is not thrown by one impulse. The last term is its bias.
         test[1] += math.log(ratio) + 0.5 / number
         test[2] += 1

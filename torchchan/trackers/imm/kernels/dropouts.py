@@ -1,7 +1,7 @@
 """Whether a symbol's signal has arrived, and what to make of one that has all but vanished.
 
 It may have dropped out of the receiver or of one chain for a few symbols, or the channel may be
-blocked.
+blocked. If the power is there but the pilots are not, something else was sent in their place.
 """
 
 import math
@@ -18,8 +18,10 @@ from torchchan.trackers.imm.state import PHASE, TIMING, FilterState, Oscillator,
 _DROPOUT_SYMBOLS, _DROPOUT_LASTS = 3, 0.01
 # Pilots that match their prediction by this many nats hold a faint signal.
 _FAINT = 8.0
-# Fewer pilots than this cannot show that they are white.
-_ENOUGH = 24
+# Pilots are white if their smoothness gains fewer nats than this, and there are so many.
+_WHITE, _ENOUGH = 4.0, 24
+# Other symbols take the pilots' place for at most so many symbols on end: an LTE frame.
+_REPLACED_SYMBOLS = 140
 
 
 @lane_function
@@ -43,12 +45,14 @@ class _Signal(NamedTuple):
         energy: Theirs, over the noise.
         match: The nats by which they match their prediction, on the best antenna.
         vanished: Whether far less is there than was foreseen.
+        replaced: Whether they have their power but are white, where the channel is clearly smooth.
     """
 
     pilots: int
     energy: float
     match: float
     vanished: bool
+    replaced: bool
 
 
 @lane_function
@@ -57,9 +61,9 @@ def _signal(
 ) -> _Signal:
     """Of the antennas from ``first`` to ``end``."""
     pilots, energy, expected, doubt, match, smooth, rough = 0, 0.0, 0.0, 0.0, 0.0, 0j, 0.0
-    left = 0.0
+    left, foreseen_smooth = 0.0, 0j
     for a in range(first, end):
-        product, own, own_expected, count, last = 0j, 0.0, 0.0, 0, 0j
+        product, own, own_expected, count, last, before = 0j, 0.0, 0.0, 0, 0j, 0j
         for k in range(nominal.shape[1]):
             if trace.weight[t, a, k] > 0:
                 precision, value = trace.weight[t, a, k] / nominal[a, k], trace.value[t, a, k]
@@ -72,17 +76,25 @@ def _signal(
                 product += scaled(value * trace.prediction[t, a, k].conjugate(), precision)
                 pair, last = scaled(value * last, precision), value.conjugate()
                 smooth, rough = smooth + pair, rough + squared(pair)
+                foreseen_smooth += scaled(trace.prediction[t, a, k] * before, precision)
+                before = trace.prediction[t, a, k].conjugate()
         pilots, energy, expected = pilots + count, energy + own, expected + own_expected
         match = max(match, squared(product) / (own * own_expected + 1e-300) * max(count, 11))
     # A jump of the phase or the timing leaves the power as it is.
     doubt -= expected * min(trace.doubt[t, 0, PHASE] + trace.doubt[t, 0, TIMING], 2.0)
     low = energy < min(1.5 * pilots + 0.05 * expected, 0.3 * expected)
     # Under a burst of noise more is left, but it is white along the tones, as no channel is.
-    white = squared(smooth) < 4 * rough and pilots >= _ENOUGH
+    white = squared(smooth) < _WHITE * rough and pilots >= _ENOUGH
     # A packet with a timing of its own does not match its prediction, but it is smooth.
-    match = max(match, align * squared(smooth) / (rough + 1e-300))
+    smoothness = squared(smooth) / (rough + 1e-300)
+    match = max(match, align * smoothness)
     low |= white and match < _FAINT and left < 0.35 * expected
-    return _Signal(pilots, energy, match, low and expected > 40 + 2 * doubt)
+    foreseen = expected > 40 + 2 * doubt
+    # These are the nats that the foreseen channel's smoothness would gain.
+    shown = pilots * squared(foreseen_smooth) / (max(energy, expected) ** 2 + 1e-300)
+    replaced = shown > 3 * max(smoothness, _WHITE) and match < _FAINT
+    replaced &= energy - pilots > 0.5 * expected
+    return _Signal(pilots, energy, match, low and foreseen, replaced and foreseen)
 
 
 @lane_function
@@ -101,9 +113,17 @@ def arrived(
     be that high.
     """
     antennas, dropout, align = len(nominal), state.oscillator.dropout, settings.align
-    pilots, energy, match, vanished = _signal(trace, t, nominal, 0, antennas, align)
+    pilots, energy, match, vanished, replaced = _signal(trace, t, nominal, 0, antennas, align)
     if not pilots:
         wrong[:] = _gone(state.oscillator, 0.0)
+        return False, False
+    if (
+        replaced
+        and not vanished
+        and settings.on.dropouts
+        and state.oscillator.idle[0] <= _REPLACED_SYMBOLS
+    ):
+        wrong[:] = _DROPOUT_LASTS
         return False, False
     missed = vanished = vanished and settings.on.dropouts
     wrong[:] = vanished

@@ -195,7 +195,7 @@ def _measure(eq: Equations, work: Moves, antenna: int, reach: float) -> float:
 def _search(eq: Equations, work: Moves, steps_each_way: int) -> None:
     """Move ``trial`` to the peak of the pilots' correlation with their prediction."""
     pilots, terms, steps = eq.now[0].pilots, work.vectors[0], work.vectors[1]
-    span, energy, spacing = eq.tone[pilots - 1] - eq.tone[0], 0.0, 0
+    span, energy, received, spacing = eq.tone[pilots - 1] - eq.tone[0], 0.0, 0.0, 0
     for k in range(1, pilots):
         spacing = math.gcd(spacing, round(eq.tone[k] - eq.tone[k - 1]))
     # Pilots repeat their peak, so the search keeps to the one period around 0.
@@ -203,6 +203,7 @@ def _search(eq: Equations, work: Moves, steps_each_way: int) -> None:
     step = 0.5 / (span + max(spacing, 1))
     for k in range(pilots):
         energy += eq.precision[k] * squared(eq.expected[k])
+        received += eq.precision[k] * squared(eq.value[k])
         steps[k] = phasor(-2 * math.pi * step * eq.tone[k])
         start = phasor(2 * math.pi * step * count * eq.tone[k])
         terms[k] = scaled(eq.expected[k] * eq.value[k].conjugate(), eq.precision[k]) * start
@@ -219,7 +220,8 @@ def _search(eq: Equations, work: Moves, steps_each_way: int) -> None:
     if best > 0:
         work.trial[GAIN] += math.log(abs(peak) / energy)
     # A signal that has sunk into the noise shows no phase and no timing, though noise has peaks.
-    if squared(peak) > energy * (math.log(2 * count + 1) + _PEAK_PRICE):
+    noise = max((received - squared(peak) / (energy + 1e-300)) / pilots, 1.0)
+    if squared(peak) > energy * noise * (math.log(2 * count + 1) + _PEAK_PRICE):
         work.trial[PHASE] += math.atan2(peak.imag, peak.real)
         work.trial[TIMING] += delay
 
@@ -410,11 +412,12 @@ def decide_offsets(oscillator: Oscillator, work: Moves, reach: float, align: boo
                 work.own[a] = variance[a] * ratio * alone.share / max(1 - alone.share, 1e-12)
                 jumped |= alone.jump > 0.5
         common, spread = _pool(work, offset)
-        share = 0.0
+        share = missed = 0.0
         if spread < 1e-6 * _UNMEASURED:
             common = _wrap(common) if offset == PHASE else common
             share, jump, log_density = _weigh(work, 0, offset, common, spread, chance, walks[0])
             jumped |= jump > 0.5
+            missed = jump * ((1 - share) * common) ** 2
             price -= log_density + 0.5 * (((1 - share) * common) ** 2 / spread + math.log(spread))
         if offset == PHASE:
             work.turn[0], work.turn[1] = share * common, share * spread / max(1 - share, 1e-12)
@@ -425,6 +428,7 @@ def decide_offsets(oscillator: Oscillator, work: Moves, reach: float, align: boo
             # The rest of the move's error is the gains' too, and cancels in the channel.
             doubt = own * variance[a] + (1 - own) ** 2 * share * spread
             work.doubt[a, offset] = doubt * min(work.least[a, offset] / variance[a], 1.0)
+            work.doubt[a, offset] += (1 - own) ** 2 * missed
             price -= 0.5 * math.log(max(1 - own, 1e-12))
             if offset == TIMING:
                 change = scaled(work.coupling[a], move - measured[a])
