@@ -20,7 +20,9 @@ PATTERNS = {
 
 
 def build(name: str) -> torch.nn.Module:
-    """A class of ``torchchan.trackers``, ``thorough``, ``untrained``, or a hybrid's checkpoint."""
+    """A class of ``torchchan.trackers``, ``declared``, ``untrained``, or a hybrid's checkpoint."""
+    if name == "declared":
+        return trackers.HybridTracker(smooth=True, pilot_symbols=[2, 11])
     if name == "thorough":
         return trackers.HybridTracker(smooth=True, thorough=True)
     if hasattr(trackers, name):

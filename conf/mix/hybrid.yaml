@@ -37,10 +37,25 @@ batches:
     share: 6
     batch: 8
     once: {link.subcarriers: {choice: [120, 160, 192, 256, 300]}}
-  # As the first symbols of a causal stream, which never get rough solves.
+  # Nearly as many equal paths as pilots, so that the channel looks much like noise.
+  crowded_slots:
+    <<: *slots
+    share: 1.2
+    once: {link.subcarriers: {choice: [60, 72, 84]}}
+    vary:
+      channel:
+        _target_: torchchan.channels.FadingChannel
+        doppler: {log_uniform: [0.002, 0.03]}
+        delays: [0, {uniform: [0, 2]}, {uniform: [1, 3]}, {uniform: [2, 5]}, {uniform: [3, 6]}, {uniform: [4, 7]}, {uniform: [5, 8]}, {uniform: [6, 9]}]
+      link.pilots:
+        _target_: torchchan.ofdm.Pilots
+        period: 14
+        symbols: {choice: [[2, 11], [3, 10], [2, 7, 11]]}
+        spacing: {choice: [3, 4, 6, 6]}
+  # As the first symbols of a causal stream.
   starts:
     <<: *slots
-    share: 2.5
+    share: 1.5
     symbols: 16
     batch: 16
     vary:
@@ -59,6 +74,17 @@ batches:
     batch: 16
     once: {link.subcarriers: {choice: [32, 48, 64, 96, 128]}}
     vary: {link.pilots.preamble: {choice: [0, 0, 0, 0, 0, 2]}}
+  # Only the preamble tells the aliases of the comb apart.
+  preambles:
+    share: 3
+    smooth: true
+    symbols: {choice: [8, 12, 16]}
+    batch: 8
+    once: {link.subcarriers: {choice: [64, 96, 128, 160]}}
+    vary:
+      snr: {uniform: [10, 30]}
+      channel.spacing: 6
+      link.pilots: {_target_: torchchan.ofdm.Pilots, spacing: {choice: [4, 4, 6, 8]}, preamble: {choice: [1, 1, 2]}}
   packets:
     share: 1.5
     smooth: true
@@ -83,7 +109,8 @@ batches:
         period: {choice: [1, 1, 1, 2, 4, 7]}
         stagger: {choice: [0, 0, 0, 1]}
         kept: {choice: [1, 1, {uniform: [0.1, 1]}]}
-        narrowest: {choice: [1, {uniform: [0.15, 0.7]}]}
+        narrowest: {choice: [1, {uniform: [0.15, 0.7]}, {uniform: [0.15, 0.7]}]}
+        widest: {choice: [1, 0.6]}
         preamble: {choice: [0, 0, 0, 1, 2]}
         dwell: {choice: [1, 4, 7, 14, 30, 50]}
         filled: {choice: [0, 0, 0.03, 0.1]}
@@ -141,6 +168,8 @@ scenarios:
           - {_target_: torchchan.ofdm.Spur, power: {uniform: [-10, 10]}, tone: {choice: [0, 2, -4]}}
           - {_target_: torchchan.ofdm.Interference, power: {uniform: [5, 25]}, over: noise, band: {choice: [[-8, -3], [2, 10]]}}
           - {_target_: torchchan.ofdm.Interference, power: {uniform: [8, 22]}, over: noise, rate: {uniform: [0.03, 0.3]}, duration: {choice: [1, 3, 14]}, width: {choice: [12, 24]}}
-          - {_target_: torchchan.ofdm.Interference, power: {uniform: [8, 25]}, over: noise, rate: {uniform: [0.01, 0.1]}, width: {choice: [null, null, 1]}}
-          - {_target_: torchchan.ofdm.Dropouts, rate: 0.02}
+          - {_target_: torchchan.ofdm.Interference, power: {uniform: [8, 40]}, over: noise, rate: {uniform: [0.01, 0.1]}, width: {choice: [null, null, 1]}}
           - {_target_: torchchan.ofdm.CollidingPilots, power: {uniform: [-25, -8]}, period: 20}
+  dropouts:
+    link.impairments:
+      fault: {_target_: torchchan.ofdm.Dropouts, rate: {uniform: [0.01, 0.2]}, duration: {choice: [1, 2]}}

@@ -15,6 +15,9 @@ from torchchan.training.batches import Batch
 _DECIBELS = 10 / math.log(10)
 # Of the Student's t that stands for noise, so that a burst does not outweigh a frame.
 _DEGREES = 4.0
+# An error beyond this multiple of its variance pulls on that no harder. Otherwise each frame would
+# be insured against the rare fault that no frame shows.
+_WORST_SURPRISE = 20.0
 
 
 def _mean(values: Tensor, counted: Tensor) -> Tensor:
@@ -56,7 +59,8 @@ def _against_pilots(estimate: Estimate, batch: Batch) -> tuple[Tensor, Tensor, T
 def _calibration(estimate: Estimate, batch: Batch) -> Tensor:
     """Adds nothing to a loss's value, but draws the stated variance to the real error."""
     error, variance, valid = _against_truth(estimate, batch)
-    nll = _mean(error.detach() / variance + variance.log(), valid).mean()
+    error = error.minimum(_WORST_SURPRISE * variance).detach()
+    nll = _mean(error / variance + variance.log(), valid).mean()
     return nll - nll.detach()
 
 

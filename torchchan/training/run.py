@@ -78,7 +78,9 @@ def train(config: DictConfig, output_dir: Path, earlier: Checkpoint | None = Non
     history: list[Check] = []
     if earlier is not None:
         history = earlier["history"]
-        module.adam.load_state_dict(earlier["optimizer"])
+        # Weights that gained a part when they were read start with fresh moments.
+        if len(earlier["optimizer"]["param_groups"]) == len(module.adam.param_groups):
+            module.adam.load_state_dict(earlier["optimizer"])
         module.step = int(history[-1]["step"])
     checkpoints, label = (
         CheckpointCallback(output_dir, description, patience, history),

@@ -67,6 +67,8 @@ def drawn(value: Any, random: np.random.Generator) -> Any:
             raise ValueError(
                 f"mix: cannot draw from {value}; give [low, high] or a list of choices"
             )
+        case list():
+            return [drawn(child, random) for child in value]
         case dict():
             return {key: drawn(child, random) for key, child in value.items()}
     return value

@@ -9,7 +9,7 @@ import torch
 
 from torchchan import HybridTracker
 from torchchan.channels import FadingChannel, tdl_channel
-from torchchan.ofdm import Dropouts, Interference, Link, Pilots, SlotPhase, Spur
+from torchchan.ofdm import Dropouts, Interference, Link, Pilots, SlotPhase, Spur, TimingSteps
 from torchchan.trackers import KalmanTracker, LSTracker
 
 DELAYS, POWERS = [0.0, 0.9, 2.3, 3.4], [0.5, 0.25, 0.15, 0.1]
@@ -144,14 +144,69 @@ def test_the_sites_genie_has_the_error_that_it_expects(monkeypatch):
     assert error == pytest.approx(variance.mean(), rel=0.2) and error < 0.012
 
 
-def test_weights_from_before_the_rough_solves_stay_thorough_when_they_are_saved_again():
+def test_weights_from_before_the_calibration_network_open_inside_another_model():
     frame = simulate(Link(24, 8, Pilots(2, **SLOT)), FadingChannel(0.01, DELAYS), 2, 14)
-    older, again, rough = (tracker(smooth=True) for _ in range(3))
-    older.load_state_dict({k: v for k, v in rough.state_dict().items() if "rough" not in k})
-    again.load_state_dict(older.state_dict())
-    expected = tracker(smooth=True, thorough=True)(frame.received, frame.known).channel
-    for each, same in ((older, True), (again, True), (rough, False)):
-        assert torch.equal(each(frame.received, frame.known).channel, expected) == same
+    weights = {"0.stages.trained_rough": torch.ones(())}
+    for name, value in tracker().state_dict().items():
+        if "write_noise" in name:
+            older = name.replace("write_noise", "write_scalars")
+            weights[f"0.{older}"] = torch.cat([value, *[value + 1] * 3])
+        elif "stages.calibration" not in name:
+            weights[f"0.{name}"] = value
+    model = torch.nn.Sequential(tracker(smooth=True, pretrained=False, thorough=True))
+    model.load_state_dict(weights)
+    out, expected = (x(frame.received, frame.known) for x in (model[0], tracker(smooth=True)))
+    assert torch.equal(out.channel, expected.channel)
+    assert torch.equal(out.variance, expected.variance)
+
+
+def test_naming_the_pilot_symbols_changes_no_estimate():
+    frame = simulate(Link(48, 8, Pilots(2, **SLOT), snr=10), FadingChannel(0.01, DELAYS), 4, 14)
+    named = tracker(smooth=True, pilot_symbols=[11, 2])
+    out, expected = (x(frame.received, frame.known) for x in (named, tracker(smooth=True)))
+    torch.testing.assert_close(out.channel, expected.channel, rtol=0, atol=5e-3)
+    torch.testing.assert_close(out.variance, expected.variance, rtol=0.03, atol=0)
+    assert out.state["window"]["times"].tolist() == [[2, 11]] * 4
+    assert (named.predict(out.state, 2).variance > out.variance[:, 11:12]).all()
+
+
+def test_a_network_that_errs_widely_cannot_hide_the_power_that_the_pilots_show():
+    frame = simulate(Link(48, 8, Pilots(2, **SLOT), snr=15), FadingChannel(0.01, DELAYS), 4, 14)
+    sound, erring = tracker(smooth=True), tracker(smooth=True)
+    erring.stages.networks[-1].write_delay.bias[:8] -= 6
+    error, stated = scores(erring(frame.received, frame.known), frame.channel)
+    assert error < scores(sound(frame.received, frame.known), frame.channel)[0] + 1.5
+    assert stated > -4
+
+
+def test_a_skewed_doppler_spectrum_does_not_rotate_a_channel_whose_lines_balance():
+    symbols, tones = torch.arange(40.0)[:, None], torch.arange(32)
+    waves = (0.055 * symbols - tones / 32, -0.055 * symbols - tones / 11)
+    channel = sum(torch.exp(2j * math.pi * wave) for wave in waves)
+    noise = torch.randn(40, 32, dtype=channel.dtype, generator=torch.Generator().manual_seed(0))
+    skewed, ramp = tracker(), torch.linspace(-6, 6, 65)
+    last = skewed.stages.networks[-1]
+    last.register_forward_hook(lambda _, __, out: (out[0], out[1] + ramp, *out[2:]))
+    state = skewed(channel + 0.05 * noise, torch.ones(32)).state
+    assert state["filter"]["rotation"].abs() < 0.02
+
+
+def test_impulses_far_above_the_signal_cost_little():
+    channel, impulses = FadingChannel(0.004, DELAYS, POWERS), Interference(10, rate=0.04)
+    links = [Link(64, 8, snr=28, impairments=x) for x in ([], [impulses])]
+    frames = [simulate(link, channel, 3, 72) for link in links]
+    out = tracker()(torch.stack([frame.received for frame in frames]), frames[0].known)
+    error = (out.channel - torch.stack([frame.channel for frame in frames]))[:, :, 48:]
+    clean, hit = 10 * error.abs().square().mean((2, 3)).log10()
+    assert (hit < clean + 2).all()
+
+
+def test_a_timing_step_is_not_taken_for_fast_fading():
+    link = Link(64, 8, Pilots(2), snr=28, impairments=[TimingSteps(0.2, 40)])
+    frame = simulate(link, FadingChannel(0.003, [0, 0.3], [0.9, 0.1]), 4, 48)
+    out = tracker()(frame.received, frame.known)
+    assert out.doppler[:, 41:].max() < 0.02
+    assert (out.prediction - frame.channel)[:, 42:].abs().square().mean() < 3e-3
 
 
 @pytest.mark.parametrize("smooth", [False, True])
@@ -225,6 +280,10 @@ def test_a_smoothed_stream_keeps_a_bounded_state_and_gains_from_it():
         ({"tones": [0, 1]}, ValueError, "2 tones for 4 subcarriers"),
         ({"tones": [0, 1, 1, 2]}, ValueError, "distinct"),
         ({"tones": [0, 3e4, 6e4, 9e4]}, ValueError, "not frequencies"),
+        ({"pilot_symbols": [0]}, ValueError, "needs smooth=True"),
+        ({"smooth": True, "pilot_symbols": 2}, TypeError, "list of whole numbers"),
+        ({"smooth": True, "pilot_symbols": [-1]}, ValueError, "pilot_symbols"),
+        ({"smooth": True, "pilot_symbols": []}, ValueError, "must name 1 to 128"),
         ({"smooth": True}, ValueError, "state comes from a tracker with smooth=False"),
     ],
 )

@@ -61,7 +61,7 @@ def test_random_masks(smooth, symbols, runs):
     links = [random_link(seed, symbols, 48) for seed in range(runs)]
     _, lead, stated = scores(smooth, *map(torch.stack, zip(*links, strict=True)))
     assert lead.min() > 0
-    assert stated.min() > -7
+    assert stated.min() > -7 and stated.max() < 15
     assert -1 < stated.median() < 3
 
 
@@ -88,7 +88,7 @@ def test_the_variance_admits_that_half_the_band_has_had_no_pilots_for_long():
         for tones in (slice(32), slice(32, 64))
     )
     assert inside.abs().max() < 4
-    assert outside.min() > -6.5 and abs(outside.median()) < 3
+    assert outside.min() > -4 and 0 < outside.median() < 4.5
 
 
 @pytest.mark.parametrize(("lost", "spacing"), [(2, 2), (11, 2), (2, 6), (11, 6)])
@@ -111,6 +111,23 @@ def test_a_dropout_that_could_as_well_be_a_burst_on_the_other_symbol_is_admitted
     received = frame.received - (torch.arange(14) == 11)[:, None] * frame.channel * frame.known
     # Now and then the noise passes for a channel.
     assert (scores(True, received, frame.known, frame.channel)[2] < -6).sum() <= 1
+
+
+@pytest.mark.parametrize(("spacing", "snr"), [(2, 0), (6, 0), (6, 5)])
+def test_a_dropout_near_the_noise_is_admitted(spacing, snr):
+    link = Link(72, 12, Pilots(spacing, period=14, symbols=[2, 11]), snr=snr)
+    frame = link(FadingChannel(0.01, list(range(10))), 40, 14, torch.Generator().manual_seed(0))
+    received = frame.received - (torch.arange(14) == 11)[:, None] * frame.channel * frame.known
+    stated = scores(True, received, frame.known, frame.channel)[2]
+    assert (stated < -8).sum() <= 4 and stated.median() > -5
+
+
+def test_a_packet_as_long_as_a_slot_is_as_accurate_as_a_longer_one():
+    link = Link(64, 16, Pilots(16, offset=5, preamble=2), snr=28)
+    frame = link(FadingChannel(0.005, [0, 1.2, 2.9, 4.4]), 8, 15, torch.Generator().manual_seed(0))
+    cells = frame.received, frame.known, frame.channel
+    longer, shorter = (scores(True, *(x[..., :count, :] for x in cells))[0] for count in (15, 14))
+    assert shorter.mean() < longer.mean() + 0.5
 
 
 def test_a_slot_admits_that_its_preamble_may_not_settle_the_aliases_of_its_comb():

@@ -4,7 +4,6 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchchan.trackers.hybrid.posterior.rough import RoughSolution
 from torchchan.trackers.hybrid.posterior.solve import Separable, WindowSolution
 from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
 
@@ -38,7 +37,8 @@ def problem(weight, iterations, coupled=20, paths=None):
         2j * torch.pi * lags * dopplers.dopplers - 2 * (torch.pi * lags * dopplers.widths) ** 2
     )
     prior = delays.tone_power(profile)
-    found = solution.at(dopplers.correlation(spectrum, times), prior, like.new_ones(1))
+    mean, separable, excess = solution.at(dopplers.correlation(spectrum, times), prior)
+    found = mean, separable + excess
     return solution, found, value.flatten(), (lines * spectrum).sum(-1), waves, profile, delays
 
 
@@ -88,29 +88,6 @@ def test_the_variance_is_exact_once_the_strong_modes_are_coupled():
     covariance, seen, inverse = dense(PREAMBLE, across_time, (waves * profile) @ waves.mH)
     expected = (covariance - covariance[:, seen] @ inverse @ covariance[seen]).diagonal().real
     assert_close(variance.flatten(), expected, rtol=2e-2, atol=0)
-
-
-def test_the_rough_ratios_have_a_mean_of_one_under_the_true_statistics():
-    _, _, _, across_time, waves, profile, delays = problem(COMB, 1)
-    items, generator = 3000, torch.Generator().manual_seed(2)
-    gains, noise = (
-        torch.randn(items, 1, SYMBOLS, size, dtype=waves.dtype, generator=generator)
-        for size in (profile.shape[1], TONES)
-    )
-    value = torch.linalg.cholesky(across_time) @ gains @ (waves * profile.sqrt()).T
-    value = value + noise * (NOISE / COMB.clamp_min(0.1)).sqrt()
-    solution = RoughSolution(
-        value,
-        Separable(COMB.double().expand(items, 1, -1, -1), delays),
-        delays.basis,
-        delays.covariance(profile).expand(items, -1, -1),
-        across_time.expand(items, -1, -1),
-        profile.new_full((items,), NOISE),
-    )
-    dopplers = DopplerGrid(torch.tensor([[0, 1, 4, 5, 9]]), 9, profile)
-    for grid, terms in ((delays, solution.delay_terms()), (dopplers, solution.doppler_terms())):
-        data, trace = (grid.quadratic(term.mean(0, keepdim=True)) for term in terms)
-        assert_close(data, trace, rtol=0.08, atol=0)
 
 
 def test_a_noise_below_single_precisions_rounding_does_not_make_the_steps_diverge():

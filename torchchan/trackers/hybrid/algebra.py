@@ -47,6 +47,11 @@ def floats(value: Tensor) -> Tensor:
     return torch.view_as_real(value.resolve_conj()).flatten(-2)
 
 
+def real_product(real: Tensor, value: Tensor) -> Tensor:
+    """``real @ value`` for a complex ``value`` ``[..., n, m]``, in half the products of a cast."""
+    return torch.view_as_complex((real @ floats(value)).unflatten(-1, (-1, 2)))
+
+
 class OuterProducts:
     """Sums over the outer products vvᵀ of the real rows of ``vectors`` ``[n, D]``."""
 

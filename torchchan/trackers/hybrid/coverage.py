@@ -23,6 +23,7 @@ class Coverage:
         used: Which those are, boolean ``[items, S]``.
         time_spread: The variance of the pilots' times, ``[items]``.
         tone_gap: From one tone that has pilots to the next, ``[items]``.
+        symbol_tone_gap: The same within a typical symbol.
         unaliased: From 1 for the delays to prefer to 0 for their aliases, ``[items, J]``.
         doppler_prior: A log spectrum, ``[items, lines]``.
         places: For the networks, of each resolution cell and of each line.
@@ -40,6 +41,7 @@ class Coverage:
         self.tone_gap = tone_gap = typical_gap(per_tone > 0, tone, 4)
         # Staggered pilots lie further apart within a symbol than over the window.
         filled = (self.pilots + 0.1) / (antennas * breadth * self.symbols + 0.1)
+        self.symbol_tone_gap = tone_gap / filled
         first = torch.where(used, times, times[:, -1:]).amin(-1, keepdim=True)
         elapsed = (times - first).to(delays)
         span = (elapsed * used).amax(-1) + 1
@@ -64,7 +66,7 @@ class Coverage:
             (cell * 50).asinh() / 2,
             (cell * tone_gap[:, None]).tanh(),
             self.unaliased[:, middle],
-            within_span(cell, tone_gap / filled),
+            within_span(cell, self.symbol_tone_gap),
         ]
         cycles = 3 * dopplers.abs() * span[:, None]
         doppler_places = [

@@ -1,4 +1,4 @@
-"""What the stages' networks read."""
+"""What the networks read."""
 
 import math
 
@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchchan.trackers.hybrid.algebra import packed_product
-from torchchan.trackers.hybrid.coverage import Coverage
-from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
+from torchchan.trackers.hybrid.algebra import packed_product, power
+from torchchan.trackers.hybrid.posterior.calibration import FitFacts
+from torchchan.trackers.hybrid.posterior.solve import WindowSolution
+from torchchan.trackers.hybrid.window import ScaledWindow
+
+_TINY = 1e-12
 
 
 def _floored_log(values: Tensor) -> Tensor:
@@ -24,10 +27,10 @@ def ratios(terms: list[Tensor], log_power: Tensor, level: Tensor) -> Tensor:
     return torch.stack([ratio, (log_power + trace + 3).clamp_min(-12), level.clamp_min(-12)], 1)
 
 
-def periodograms(
-    value: Tensor, weight: Tensor, delays: DelayBasis, dopplers: DopplerGrid, cover: Coverage
-) -> tuple[Tensor, Tensor, Tensor]:
+def periodograms(window: ScaledWindow) -> tuple[Tensor, Tensor, Tensor]:
     """The first stage's features for the delays and the Dopplers, and a first log noise."""
+    value, weight, cover = window.value, window.weight, window.cover
+    delays, dopplers = window.delays, window.dopplers
     tone = torch.arange(delays.tones, device=value.device).to(weight)
     taper = (math.pi * (tone + 1) / (delays.tones + 1)).sin().square()
     basis = delays.basis.to(value.dtype)
@@ -52,3 +55,62 @@ def periodograms(
     by_delay = torch.stack([joined, smooth, sharp], 1) - floor[:, None, None]
     contrast = (lines - lines.mean(-1, keepdim=True)) * 2
     return by_delay, torch.stack([lines, contrast, cover.doppler_prior], 1), floor
+
+
+def fit_facts(
+    window: ScaledWindow,
+    solution: WindowSolution,
+    statistics: tuple[Tensor, Tensor, Tensor],
+    trusted: Tensor,
+    left: Tensor,
+) -> FitFacts:
+    """What the calibration reads of the last solve.
+
+    Args:
+        window: What was solved.
+        solution: The solve.
+        statistics: Its profile, spectrum and noise, relative to the pilots' power.
+        trusted: The weights in the solve, ``[items, A, S, tones]``.
+        left: The weighted energy of each symbol's residuals, ``[items, S]``.
+    """
+    (profile, spectrum, noise), cover, delays = statistics, window.cover, window.delays.delays
+    pilots, degrees, total = cover.pilots + 1, solution.degrees + 1, profile.sum(-1) + _TINY
+    shares = profile / total[:, None]
+    width = (shares * (delays - (shares @ delays)[:, None]).abs()).sum(-1)
+    # The factors bring the typical value of each near 1.
+    logged = [
+        noise * 30,
+        total,
+        degrees / 20,
+        degrees / pilots * 5,
+        window.dopplers.spread(spectrum) * 100 + 0.01,
+        width * window.delays.tones + 0.01,
+        width * cover.symbol_tone_gap * 10 + 0.01,
+        shares.square().sum(-1) * 30 + 0.01,
+    ]
+    plain = [
+        solution.weights.mismatch.log1p(),
+        3 * solution.hidden_degrees / degrees,
+        2 * ((left.sum(-1) / noise + 1) / (pilots - degrees).clamp_min(1)).log(),
+    ]
+    whole = [cover.facts, torch.stack(logged, -1).log() / 2, torch.stack(plain, -1)]
+
+    energy, weight = (trusted * power(window.value)).sum((1, 3)), trusted.sum((1, 3))
+    level, count = energy / (weight + 1e-3), cover.count.sum(-1)
+    weakness = ((level + 1e-6) / (level.amax(-1, keepdim=True) + 1e-6)).log()
+    # How far the fit lowers a symbol's energy is the evidence that it holds a channel.
+    explained = ((energy - left) / noise[:, None]).clamp_min(0)
+    symbols = [
+        explained.log1p().clamp_max(6) - 4,
+        -(-weakness * count.sqrt()).log1p(),
+        ((explained + 1) / (explained.amax(-1, keepdim=True) + 1)).log() / 2,
+    ]
+    return FitFacts(
+        torch.cat(whole, -1),
+        torch.stack(symbols, -1),
+        cover.used,
+        window.dopplers.times,
+        degrees * noise / pilots,
+        cover.time_spread,
+        window.in_doubt,
+    )

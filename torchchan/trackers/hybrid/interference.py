@@ -5,6 +5,9 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 _NEARBY_TONES = 6.0
+# With a lower threshold, all tones of a long window would pass for interfered. The estimate would
+# hardly change, so training would not mind, but the noise variance would come out too low.
+_FIRST_STEADY, _LEAST_STEADY = 3, 1.3
 
 
 class CellNoise(nn.Module):
@@ -21,6 +24,8 @@ class CellNoise(nn.Module):
 
     def _excess(self, pool: int, energy: Tensor, count: Tensor) -> Tensor:
         flat, root, inverse = self.log_thresholds[pool].exp().to(energy)
+        if pool >= _FIRST_STEADY:
+            flat = flat.clamp_min(_LEAST_STEADY)
         spread = (count + 0.1).rsqrt()
         over = ((energy - inverse) * spread - root) * spread - flat
         return self.log_gains[pool].exp().to(energy) * softplus(over, 4)

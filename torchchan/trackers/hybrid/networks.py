@@ -68,7 +68,7 @@ class StageNetwork(nn.Module):
         self.along_doppler = _Convolutions(_DOPPLER_CHANNELS, (1, 3))
         self.write_delay = _zeroed(_DELAY_CHANNELS, SUB_BINS + FEATURES)
         self.write_doppler = _zeroed(_DOPPLER_CHANNELS, 1 + FEATURES)
-        self.write_scalars = _zeroed(_CONTEXT, 4)
+        self.write_noise = _zeroed(_CONTEXT, 1)
 
     def forward(
         self,
@@ -78,7 +78,7 @@ class StageNetwork(nn.Module):
         facts: Tensor,
         earlier: Hidden | None,
     ) -> tuple[Tensor, Tensor, Tensor, Hidden]:
-        """The corrections ``[items, J]`` and ``[items, lines]``, four scalars, and its state.
+        """The corrections ``[items, J]``, ``[items, lines]`` and ``[items]``, and its state.
 
         Args:
             delay: Logarithms for each delay, ``[items, FEATURES, J]``.
@@ -110,5 +110,5 @@ class StageNetwork(nn.Module):
         written = self.write_doppler(dopplers).mT.contiguous()
         by_doppler = written[:, 0] + (written[:, 1:] * doppler).sum(1) / 4
         hidden = Hidden(delays, dopplers, context)
-        scalars = self.write_scalars(context).to(like)
-        return by_delay.flatten(-2).to(like), by_doppler.to(like), scalars, hidden
+        by_noise = self.write_noise(context).squeeze(-1).to(like)
+        return by_delay.flatten(-2).to(like), by_doppler.to(like), by_noise, hidden

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchchan.trackers.hybrid.algebra import earliest, floats, latest, power
+from torchchan.trackers.hybrid.algebra import earliest, latest, power
 from torchchan.trackers.hybrid.bands import Bands
-from torchchan.trackers.hybrid.changes import Spacing, correction
-from torchchan.trackers.hybrid.posterior.extrapolation import least_variance, remoteness
+from torchchan.trackers.hybrid.posterior.changes import Spacing, correction
+from torchchan.trackers.hybrid.posterior.extrapolation import remoteness, widened
+from torchchan.trackers.hybrid.posterior.fit import WindowFit
 from torchchan.trackers.hybrid.recursion.fading import UNFOCUSED, FadingBank
 from torchchan.trackers.hybrid.recursion.filtering import (
     EigenmodeFilter,
@@ -19,17 +20,14 @@ from torchchan.trackers.hybrid.recursion.filtering import (
     turning_spread,
 )
 from torchchan.trackers.hybrid.spectra import DelayBasis
-from torchchan.trackers.hybrid.stages import Stages, WindowFit
+from torchchan.trackers.hybrid.stages import Stages
 from torchchan.trackers.hybrid.window import PilotWindow
 
 SOLVED = 16
-# A cold call of this many symbols is a cellular slot, whose regular pilots suit rough solves.
-# A packet's preamble does not.
-_SLOT = 14
 _FIRST_REFITS, _REFIT, _REMEMBERED = (SOLVED, 32, 48), 64, 256
 # A site's paths are known beforehand, and only the filter lets each fade in its own way.
 _SITE_REFITS = (2, 6)
-_SMOOTHED, _LOOKAHEAD = 128, 32
+SMOOTHED, _LOOKAHEAD = 128, 32
 # Between refits, the gains follow the pattern of this many pilot symbols, and as often.
 _REALIGN = 8
 
@@ -40,8 +38,9 @@ class Outputs(NamedTuple):
     Attributes:
         grids: The channel and its variance, and if causal the prediction and its variance, each
             ``[items, A, symbols, tones]``.
-        series: The noise variance, the Doppler and the verdict for ``correction``, and if causal
-            the mode probabilities, along the last axis of ``[items, symbols, ...]``.
+        series: The noise variance, the Doppler, the verdict for ``correction``, the caution for
+            ``widened``, and if causal the mode probabilities, along the last axis of
+            ``[items, symbols, ...]``.
         tone_noise: Each tone's steady noise over the nominal level, ``[items, symbols, tones]``.
     """
 
@@ -68,24 +67,27 @@ class Carried(NamedTuple):
 
 
 def smoothed(
-    stages: Stages, new: PilotWindow, carried: Carried, thorough: bool
+    stages: Stages, new: PilotWindow, carried: Carried, pilot_symbols: list[int] | None
 ) -> tuple[Outputs, Carried]:
-    """Solve stretches of ``new``, each from a window that reaches past it."""
+    """Solve stretches of ``new``, each from a window that reaches past it.
+
+    If ``pilot_symbols`` names the places that have pilots, one window holds just those.
+    """
     count, window = new.times.shape[1], carried.window
     delays = DelayBasis(new.value.shape[-1], new.weight)
-    edges = (
-        [0, count] if count <= _SMOOTHED else [*range(0, count, _SMOOTHED - 2 * _LOOKAHEAD), count]
-    )
-    parts, seen, most = [], 0, min(count + _SMOOTHED // 2, _SMOOTHED)
-    rough = stages.knows_rough and not thorough and carried.symbols == 0 and count == _SLOT
-    for begin, end in pairwise(edges):
-        ahead = min(max(end + _LOOKAHEAD, _SMOOTHED), count)
-        window, seen = window.extended(new.symbols(seen, ahead), most), ahead
-        fit = stages(window, delays, carried.symbols + count, rough)
+    places = [place for place in pilot_symbols or [] if place < count]
+    pilots = new.only(places) if places else new
+    step = count if pilots.times.shape[1] <= SMOOTHED else SMOOTHED - 2 * _LOOKAHEAD
+    parts, seen, most = [], 0, min(count + SMOOTHED // 2, SMOOTHED)
+    for begin, end in pairwise([*range(0, count, step), count]):
+        ahead = min(max(end + _LOOKAHEAD, SMOOTHED), count)
+        window, seen = window.extended(pilots.symbols(seen, ahead), most), ahead
+        fit = stages(window, delays, carried.symbols + count)
         times = new.times[:, begin:end]
         tone_noise = fit.tone_noise[:, None].expand(-1, end - begin, -1)
-        parts.append(Outputs(list(fit.at(times)), _series(fit, times), tone_noise))
-    outputs, held = _corrected(_joined(parts), new, carried.held, rough)
+        *grids, caution = fit.at(times)
+        parts.append(Outputs(grids, _series(fit, times, caution), tone_noise))
+    outputs, held = _corrected(_joined(parts), new, carried.held)
     return outputs, Carried(carried.symbols + count, window, held, None)
 
 
@@ -139,7 +141,8 @@ def _filtered(
     noise = (running.noise * running.scale)[:, None].expand_as(doppler)
     # The caller knows the modes by their Dopplers at rest.
     probability = probability @ bank.nearest(focus, torch.full_like(focus, UNFOCUSED))
-    series = torch.cat([torch.stack([noise, doppler, verdict], -1), probability], -1)
+    series = torch.stack([noise, doppler, verdict, torch.ones_like(noise)], -1)
+    series = torch.cat([series, probability], -1)
     tone_noise = running.tone_noise[:, None].expand(-1, series.shape[1], -1)
     return Outputs(grids, series, tone_noise), running
 
@@ -172,21 +175,20 @@ def _solved(stages: Stages, window: PilotWindow, begin: int, modes: int) -> Outp
     copies = each(window.value), each(window.weight) * seen, each(window.times)
     fit = stages(PilotWindow(*(x.flatten(0, 1) for x in copies)), delays, SOLVED + 1)
     times = torch.stack([last, last + 1], -1).repeat(items, 1)
-    found = fit.at(times)
+    *found, caution = fit.at(times)
     mean, variance = (x.unflatten(0, (items, -1)).transpose(1, 2) for x in found)
     grids = [mean[:, :, 1:, 0], variance[:, :, 1:, 0], mean[:, :, :-1, 1], variance[:, :, :-1, 1]]
-    series, tone_noise = (
-        x.unflatten(0, (items, -1))[:, 1:] for x in (_series(fit, times)[:, 0], fit.tone_noise)
-    )
+    series = _series(fit, times, caution)[:, 0]
+    series, tone_noise = (x.unflatten(0, (items, -1))[:, 1:] for x in (series, fit.tone_noise))
     series = pad(bands.per_symbol(series)[:, 0], (0, modes), value=1 / modes)
     tone_noise = bands.join(tone_noise[:, None].expand_as(grids[1]))[:, 0]
     return Outputs([bands.join(x) for x in grids], series, tone_noise)
 
 
-def _series(fit: WindowFit, times: Tensor) -> Tensor:
+def _series(fit: WindowFit, times: Tensor, caution: Tensor) -> Tensor:
     verdict = -fit.lost_at(times).to(fit.noise)
     steady = (x[:, None].expand_as(verdict) for x in (fit.noise_variance, fit.doppler))
-    return torch.stack([*steady, verdict], -1)
+    return torch.stack([*steady, verdict, caution], -1)
 
 
 def _joined(parts: list[Outputs]) -> Outputs:
@@ -198,7 +200,7 @@ def _joined(parts: list[Outputs]) -> Outputs:
 
 
 def _corrected(
-    outputs: Outputs, new: PilotWindow, held: list[Tensor], rough: bool = False
+    outputs: Outputs, new: PilotWindow, held: list[Tensor]
 ) -> tuple[Outputs, list[Tensor]]:
     """Add what the residuals show the model to have missed, and hold it until the next pilots."""
     grids, noise, smooth = outputs.grids, outputs.series[..., 0], len(outputs.grids) == 2
@@ -207,7 +209,8 @@ def _corrected(
     own = (new.weight * power(new.value)).mean((1, 3))
     noise = torch.where(blind, torch.where(own > 0, 1e-3 * own, 1), noise)
     unit, verdict = noise[:, None, :, None], torch.where(blind, 1, outputs.series[..., 2])
-    signal = (2 * floats(grids[0]).square().mean((1, 3)) + grids[1].mean((1, 3))) * ~blind
+    estimate = power(grids[0])
+    signal = (estimate + grids[1]).mean((1, 3)) * ~blind
     # Where a tone has an interferer, only the nominal share of its residual may be channel.
     residual = (new.value - grids[0]) * (unit.rsqrt() / outputs.tone_noise[:, None])
     shift, spread = correction(residual, spacing, signal / noise, verdict)
@@ -219,13 +222,15 @@ def _corrected(
         torch.cat([first, x], 2).gather(2, index.unsqueeze(-1).expand(x.shape))
         for first, x in ((held[0], shift * unit.sqrt()), (held[1], spread * unit))
     )
-    remote = remoteness(spacing, grids[0], outputs.series[..., 1], held[2], smooth, rough)
+    remote = remoteness(spacing, grids[0], outputs.series[..., 1], held[2], smooth)
     # With no statistics the variance was a mere placeholder.
     variance = grids[1] * ~(blind[:, None, :, None] & (spread > 0)) + spread
-    found = [grids[0] + shift, variance.maximum(least_variance(remote[:, :, 1:], signal))]
+    caution = outputs.series[:, None, :, 3:4]
+    found = [grids[0] + shift, widened(variance, remote[:, :, 1:], estimate, signal, caution)]
     if not smooth:
-        signal = (power(grids[2]) + grids[3]).mean((1, 3)) * ~blind
+        estimate = power(grids[2])
+        signal = (estimate + grids[3]).mean((1, 3)) * ~blind
         variance = grids[3] + torch.cat([held[1], spread[:, :, :-1]], 2)
         found.append(grids[2] + torch.cat([held[0], shift[:, :, :-1]], 2))
-        found.append(variance.maximum(least_variance(remote[:, :, :-1], signal)))
+        found.append(widened(variance, remote[:, :, :-1], estimate, signal, 1.0))
     return outputs._replace(grids=found), [x[:, :, -1:] for x in (shift, spread, remote)]

@@ -110,6 +110,11 @@ class DopplerGrid:
         parts = [(spectrum @ line).gather(-1, lags.flatten(-2)) for line in self._lines]
         return torch.complex(parts[0], parts[1]).reshape(lags.shape)
 
+    def spread(self, spectrum: Tensor) -> Tensor:
+        """The Doppler ``[items]`` of Jakes fading with the same mean distance from the centroid."""
+        distance = (self.dopplers - (spectrum @ self.dopplers)[:, None]).abs()
+        return math.pi / 2 * (spectrum * distance).sum(-1)
+
     def quadratic(self, matrix: Tensor) -> Tensor:
         """tr(R X) ``[items, DOPPLERS]`` for each line's R and a Hermitian X ``[items, S, S]``."""
         packed, lines = pack(matrix).flatten(-2), self._lines[0] + self._lines[1]

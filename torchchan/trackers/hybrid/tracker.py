@@ -1,8 +1,7 @@
 """The module that users call."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
-from importlib.resources import as_file, files
 from typing import Any
 
 import torch
@@ -17,6 +16,7 @@ from torchchan.trackers.hybrid.recursion.fading import UNFOCUSED
 from torchchan.trackers.hybrid.recursion.filtering import EigenmodeFilter, Running
 from torchchan.trackers.hybrid.schedule import Carried, Outputs
 from torchchan.trackers.hybrid.stages import Stages
+from torchchan.trackers.hybrid.weights import shipped_weights, upgrade_weights
 from torchchan.trackers.hybrid.window import PilotWindow
 from torchchan.trackers.interface import (
     Estimate,
@@ -26,7 +26,6 @@ from torchchan.trackers.interface import (
     pilot_cells,
     shared_axes,
 )
-from torchchan.trackers.learned.checkpoints import read_checkpoint
 
 _NAME = "HybridTracker"
 _FORMAT = 3
@@ -47,8 +46,9 @@ class HybridTracker(nn.Module):
             varies, are tracked each by itself.
         tones: The integer index of each subcarrier, if they are unevenly spaced.
         pretrained: Start from the weights that come with torchchan.
-        thorough: Smooth a cold slot of 14 symbols as carefully as any other window. That takes
-            about twice as long, and pays where the pilots follow no regular pattern.
+        thorough: Has no effect, since every window is solved in full.
+        pilot_symbols: For a smoother, the places in each call of the only symbols with pilots,
+            such as ``[2, 11]``. The solve then skips the others, which saves time.
 
     Example:
         >>> out = HybridTracker(smooth=True)(received, known)  # [..., symbols, subcarriers]
@@ -63,6 +63,7 @@ class HybridTracker(nn.Module):
         tones: Sequence[int] | None = None,
         pretrained: bool = True,
         thorough: bool = False,
+        pilot_symbols: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         for name, flag in (("smooth", smooth), ("pretrained", pretrained), ("thorough", thorough)):
@@ -70,13 +71,14 @@ class HybridTracker(nn.Module):
                 raise TypeError(f"{name} must be True or False, got {flag!r}")
         self.smooth, self.antenna_axes = smooth, checks.whole("antenna_axes", antenna_axes, 0)
         self.thorough = thorough
+        self.pilot_symbols = None if pilot_symbols is None else _places(pilot_symbols, smooth)
         self.tones = None if tones is None else checks.tone_indices(tones)
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=pretrained):
             self.stages, self.recursion = Stages(), EigenmodeFilter()
+        self.register_load_state_dict_pre_hook(upgrade_weights)
         if pretrained:
-            with as_file(files(__package__).joinpath("hybrid.ckpt")) as path:
-                self.load_state_dict(read_checkpoint(path)["state_dict"])
+            self.load_state_dict(shipped_weights())
 
     @property
     def mode_dopplers(self) -> Tensor:
@@ -87,7 +89,7 @@ class HybridTracker(nn.Module):
     def paces(self) -> dict[nn.Parameter, float]:
         """Each parameter's multiple of ``train.py``'s learning rate, which suits the filters."""
         paces, fitted = dict.fromkeys(self.parameters(), 1.0), self.stages.site.fitted
-        paces |= dict.fromkeys(self.stages.networks.parameters(), 0.1 if fitted else 0.3)
+        paces |= dict.fromkeys(self._network_parameters(), 0.1 if fitted else 0.3)
         paces |= dict.fromkeys(self.recursion.modes.imm.parameters(), 4.0)
         paces |= dict.fromkeys(self.stages.site.parameters(), 3.0)
         # The poles start tuned for Jakes fading, and only roughly for a site's spectra.
@@ -96,7 +98,7 @@ class HybridTracker(nn.Module):
     @property
     def layer_weights(self) -> list[nn.Parameter]:
         """The networks' matrices, over whose directions ``train.py`` spreads each step evenly."""
-        return [weight for weight in self.stages.networks.parameters() if weight.ndim == 2]
+        return [weight for weight in self._network_parameters() if weight.ndim == 2]
 
     def start_from(self, examples: tuple[Tensor, float]) -> None:
         """Take a site's paths from its channels ``[..., symbols, subcarriers]`` and their NMSE."""
@@ -153,7 +155,7 @@ class HybridTracker(nn.Module):
             pack_state(_NAME, shape, **fields, **self._options()),
             prediction=None if self.smooth else grids[2],
             prediction_variance=None if self.smooth else grids[3],
-            mode_probability=None if self.smooth else series[..., 3:],
+            mode_probability=None if self.smooth else series[..., 4:],
             doppler=series[..., 1],
             noise_variance=series[..., 0],
         )
@@ -171,13 +173,16 @@ class HybridTracker(nn.Module):
 
     def _run(self, new: PilotWindow, carried: Carried) -> tuple[Outputs, Carried]:
         if new.value.numel() == 0:
-            columns = 3 if self.smooth else 3 + len(self.mode_dopplers)
+            columns = 4 if self.smooth else 4 + len(self.mode_dopplers)
             grids = [new.value, new.weight] * (1 if self.smooth else 2)
             series = new.weight.new_zeros(*new.times.shape, columns)
             return Outputs(grids, series, new.weight.sum(1)), carried
         if self.smooth:
-            return schedule.smoothed(self.stages, new, carried, self.thorough)
+            return schedule.smoothed(self.stages, new, carried, self.pilot_symbols)
         return schedule.causal(self.stages, self.recursion, new, carried)
+
+    def _network_parameters(self) -> list[nn.Parameter]:
+        return [*self.stages.networks.parameters(), *self.stages.calibration.parameters()]
 
     def _options(self) -> dict[str, Any]:
         return {"smooth": self.smooth, "antenna_axes": self.antenna_axes, "tones": self.tones}
@@ -200,6 +205,17 @@ class HybridTracker(nn.Module):
         ]:
             raise ValueError(f"state comes from a tracker with {', '.join(differing)}")
         return state
+
+
+def _places(pilot_symbols: Sequence[int], smooth: bool) -> list[int]:
+    if not smooth:
+        raise ValueError("pilot_symbols needs smooth=True")
+    if isinstance(pilot_symbols, str) or not isinstance(pilot_symbols, Iterable):
+        raise TypeError(f"pilot_symbols must be a list of whole numbers, got {pilot_symbols!r}")
+    places = sorted({checks.whole("pilot_symbols", place, 0) for place in pilot_symbols})
+    if not 0 < len(places) <= schedule.SMOOTHED:
+        raise ValueError(f"pilot_symbols must name 1 to {schedule.SMOOTHED}, got {len(places)}")
+    return places
 
 
 def _resumed(state: State | None, value: Tensor, weight: Tensor) -> Carried:

@@ -5,7 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchchan.trackers.hybrid.algebra import pick
+from torchchan.trackers.hybrid.algebra import pick, power
+from torchchan.trackers.hybrid.coverage import Coverage
+from torchchan.trackers.hybrid.dropouts import lost_symbols
+from torchchan.trackers.hybrid.spectra import DelayBasis, DopplerGrid
 
 
 class PilotWindow(NamedTuple):
@@ -25,6 +28,12 @@ class PilotWindow(NamedTuple):
         """The symbols from place ``begin`` up to ``end``."""
         span = slice(begin, end)
         return PilotWindow(self.value[:, :, span], self.weight[:, :, span], self.times[:, span])
+
+    def only(self, places: list[int]) -> "PilotWindow":
+        """The symbols at ``places``."""
+        return PilotWindow(
+            self.value[:, :, places], self.weight[:, :, places], self.times[:, places]
+        )
 
     def recent(self, count: int) -> Tensor:
         """Each tone's mean weight in the last ``count`` symbols with pilots, ``[items, tones]``."""
@@ -47,3 +56,36 @@ class PilotWindow(NamedTuple):
         kept = worth.topk(most).indices.sort().values
         rows = kept[:, None, :, None]
         return PilotWindow(pick(value, rows, 2), pick(weight, rows, 2), pick(times, kept))
+
+
+class ScaledWindow:
+    """A window as the stages read it: without its dropouts, centred in delay, and at unit power.
+
+    Args:
+        window: As it was received.
+        delays: For its width.
+        reach: No estimate will be asked for further than this from any of its symbols.
+
+    Attributes:
+        value: Shaped as the window's.
+        weight: Likewise, with a mean of 1 on the pilots.
+        amplitude: The pilots' RMS before, ``[items]``; 1 if there are none.
+        unit_weight: Their mean weight before, ``[items]``.
+        pilots: Their number, but at least 1, ``[items]``.
+        has_pilots: Boolean ``[items]``.
+        lost: The symbols that were left out, boolean ``[items, S]``.
+        in_doubt: Whether a dropout could not be told from a burst, boolean ``[items]``.
+    """
+
+    def __init__(self, window: PilotWindow, delays: DelayBasis, reach: int) -> None:
+        self.lost, self.in_doubt = lost_symbols(window.value, window.weight)
+        weight = window.weight * ~self.lost[:, None, :, None]
+        self.delays, self.dopplers = delays, DopplerGrid(window.times, reach, weight)
+        present = weight.detach().sign()
+        self.cover = Coverage(present, window.times, delays.delays, self.dopplers.dopplers)
+        self.has_pilots, self.pilots = self.cover.pilots > 0, self.cover.pilots.clamp_min(1)
+        self.unit_weight = torch.where(self.has_pilots, weight.sum((1, 2, 3)) / self.pilots, 1)
+        self.weight = weight / self.unit_weight[:, None, None, None]
+        scale = (self.weight * power(window.value)).sum((1, 2, 3)) / self.pilots
+        self.amplitude = torch.where(scale > 0, scale, 1).sqrt()
+        self.value = window.value * (delays.centring / self.amplitude[:, None, None, None])

@@ -43,7 +43,7 @@ class Coupling:
         noise: Tensor,
         most: int,
     ) -> None:
-        self._symbols, self._size = symbols, size = signal.shape[2:]
+        symbols, size = signal.shape[2:]
         self._rows = rows = min(symbols, 4 + symbols // 5, most // 4 + 1, _MOST_IN_TIME)
         self._columns = columns = min(size, most // 3 + 3, _MOST_IN_FREQUENCY)
         strongest, chosen = (
@@ -85,27 +85,21 @@ class Coupling:
         return (self._hidden.diagonal(dim1=-2, dim2=-1).real * self._strongest).sum((1, 2))
 
     def hidden_in_frequency(self, spread: Tensor) -> Tensor:
-        """C⁻¹'s shortfall ``[items, D, D]``, traced over time with ``spread`` ``[items, S]``."""
-        return self._traced(
-            spread[:, -self._rows :], self._row, self._column, self._columns, self._size
-        )
+        """C⁻¹'s shortfall in the last modes, traced over time with ``spread`` ``[items, S]``."""
+        return self._traced(spread[:, -self._rows :], self._row, self._column, self._columns)
 
     def hidden_in_time(self, strength: Tensor) -> Tensor:
-        """The same ``[items, S, S]``, traced over frequency with ``strength`` ``[items, D]``."""
-        return self._traced(
-            strength[:, -self._columns :], self._column, self._row, self._rows, self._symbols
-        )
+        """The same, traced over frequency with ``strength`` ``[items, D]``."""
+        return self._traced(strength[:, -self._columns :], self._column, self._row, self._rows)
 
-    def _traced(
-        self, values: Tensor, summed: Tensor, kept: Tensor, count: int, size: int
-    ) -> Tensor:
+    def _traced(self, values: Tensor, summed: Tensor, kept: Tensor, count: int) -> Tensor:
         same = summed.unsqueeze(-1) == summed.unsqueeze(-2)
         shares = same * _picked(values[:, None], summed).unsqueeze(-1)
         terms = (self._hidden.sum(1, keepdim=True) * shares).flatten(1)
         traced = terms.new_zeros(len(terms), count**2).scatter_add(
             1, _pairs(kept, count).flatten(1), terms
         )
-        return torch.nn.functional.pad(traced.unflatten(1, (count, count)), (size - count, 0) * 2)
+        return traced.unflatten(1, (count, count))
 
     def excess(self, reach: Tensor, strength: Tensor) -> Tensor:
         """What the coupling adds to the variance, ``[items, A, Q, tones]``.

@@ -7,6 +7,7 @@ of those modes are solved jointly, and that preconditions conjugate gradients.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchchan.trackers.hybrid.algebra import (
     eigenmodes,
@@ -14,6 +15,7 @@ from torchchan.trackers.hybrid.algebra import (
     pack,
     packed_product,
     power,
+    real_product,
     unpack,
 )
 from torchchan.trackers.hybrid.posterior.coupling import Coupling
@@ -90,14 +92,16 @@ class WindowSolution:
         self.strength, tone_modes = eigenmodes(unpack(root.mT @ across_tones @ root))
         self._spread, time_modes = eigenmodes(symbol * across_time * symbol.mT)
         self._time_modes, self._symbol_modes = time_modes[:, None], symbol * time_modes
-        self._basis_modes = root.to(value) @ tone_modes
+        tone_modes = tone_modes.contiguous()
+        self._basis_modes = real_product(root, tone_modes)
         # Rounding leaves R_f indefinite in its weakest modes. Where those would still rise above
         # the noise, conjugate gradients would diverge on them.
         rounding = 3 * torch.finfo(root.dtype).eps * self.strength[:, -1:] + _TINY
         sound = (self.strength / rounding - 1).clamp(0, 1)
-        responses = (self._basis_modes.mT @ unpack(across_tones).mT) * sound.unsqueeze(-1)
-        self.strength, self.responses = self.strength * sound, _spanned(responses, basis)
-        self._analysis = (tone_modes.mH @ weights.whitening.to(value)).mT
+        responses = unpack(across_tones) @ (self._basis_modes * sound.unsqueeze(-2))
+        self.strength = self.strength * sound
+        self.responses = real_product(basis.expand(len(root), -1, -1), responses).mT
+        self._analysis = real_product(weights.whitening.mT, tone_modes.conj())
         self._signal = (self._spread.unsqueeze(-1) * self.strength.unsqueeze(-2))[:, None]
         self._inverse = 1 / (self.noise + weights.antenna * self._signal)
         relative = weights.scaled * weights.inverse[:, None, :, None] + _RIDGE * weights.antenna
@@ -151,14 +155,14 @@ class WindowSolution:
         size = dot(direction, residual)
         # Once the residual is down to rounding, as after one step on a comb, the steps fade out.
         floor = 1e-9 * size + _TINY
-        dual, fitted = torch.zeros_like(direction), torch.zeros_like(value)
+        dual = fitted = value.new_zeros(())
         for iteration in range(iterations):
             cells = self._synthesise(direction)
             image = self.noise * direction + self._analyse(cells)
             curvature = dot(direction, image).abs() + floor
-            step = size / curvature
-            dual, fitted = dual + step * direction, fitted + step * cells
-            residual = residual - step * image
+            step = (size / curvature).to(value)
+            dual, fitted = dual.addcmul(step, direction), fitted.addcmul(step, cells)
+            residual = residual.addcmul(-step, image)
             if iteration + 1 < iterations:
                 ahead = preconditioned(residual)
                 size, direction = (
@@ -167,29 +171,42 @@ class WindowSolution:
                 )
         return dual, dual + residual * (self.noise * self._inverse.square()), fitted
 
-    def at(self, correlation: Tensor, prior: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance ``[items, A, Q, tones]`` at ``Q`` symbols.
+    def at(self, correlation: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The posterior at ``Q`` symbols.
 
         Args:
             correlation: Between them and the window's symbols, ``[items, Q, S]``.
             prior: The channel's power on each tone as R_f has it, ``[items, tones]``.
-            doubt: Multiplies what moving pilots add to the variance, ``[items]``; 1 is exact.
+
+        Returns:
+            The mean, the variance under the separable weights, and what the true weights add to
+            that; each ``[items, A, Q, tones]``.
         """
         reach = (correlation @ self._symbol_modes)[:, None]
         mean = reach @ self._dual @ self.responses[:, None]
         shares = power(reach) @ (self.weights.antenna * self._inverse)
         explained = shares @ power(self.responses)[:, None]
-        prior, doubt = prior[:, None, None], doubt[:, None, None, None]
-        variance = (prior - explained).clamp_min(0)
-        excess = self._coupling.excess(reach[:, 0], self.strength)
-        excess = torch.maximum(excess + (doubt - 1) * excess.clamp_min(0), -0.97 * variance)
-        return mean, torch.minimum(variance + excess, prior)
+        separable = (prior[:, None, None] - explained).clamp_min(0)
+        return mean, separable, self._coupling.excess(reach[:, 0], self.strength)
+
+    def turn(self, now: Tensor, later: Tensor) -> Tensor:
+        """The estimate's mean change of phase ``[items]`` between two ``correlation``s' symbols."""
+        first, second = (
+            (x @ self._symbol_modes)[:, None] @ self._dual * self.strength[:, None, None]
+            for x in (now, later)
+        )
+        return ((second * first.conj()).sum((1, 2, 3)) + 1e-6).angle()
+
+    @property
+    def hidden_degrees(self) -> Tensor:
+        """How many unknowns fewer the pilots determine than if they were separable, ``[items]``."""
+        return self._coupling.hidden_degrees
 
     @property
     def degrees(self) -> Tensor:
         """How many complex unknowns the fit has taken from the pilots, ``[items]``."""
         separable = (self.weights.antenna * self._signal * self._inverse).sum((1, 2, 3))
-        return (separable - self._coupling.hidden_degrees).clamp_min(0)
+        return (separable - self.hidden_degrees).clamp_min(0)
 
     @property
     def signal_energy(self) -> Tensor:
@@ -220,21 +237,23 @@ class WindowSolution:
         modes, spread = self._basis_modes, self._spread[:, None, :, None]
         data = (self._refined.flatten(1, 2) @ modes.mT).view(self._refined.shape)
         trace = (self.weights.antenna * spread * self._inverse).sum((1, 2))
-        trace = trace.diag_embed() - self._coupling.hidden_in_frequency(self._spread)
-        return packed_product(spread * data, data), pack(modes @ trace @ modes.mH)
+        hidden = self._coupling.hidden_in_frequency(self._spread)
+        return packed_product(spread * data, data), pack(_restored(modes, trace, hidden))
 
     def doppler_terms(self) -> tuple[Tensor, Tensor]:
         """The same for a Doppler line, Hermitian ``[items, S, S]``."""
         modes, strength = self._symbol_modes, self.strength[:, None, None]
         data = modes[:, None] @ self._refined
         trace = (self.weights.antenna * strength * self._inverse).sum((1, 3))
-        trace = trace.diag_embed() - self._coupling.hidden_in_time(self.strength)
-        return ((data * strength) @ data.mH).sum(1), modes @ trace @ modes.mH
+        hidden = self._coupling.hidden_in_time(self.strength)
+        return ((data * strength) @ data.mH).sum(1), _restored(modes, trace, hidden)
 
 
-def _spanned(rows: Tensor, basis: Tensor) -> Tensor:
-    """Complex ``[..., D]`` on the tones of a real ``basis``, in half the products of a cast."""
-    return torch.complex(*(torch.stack([rows.real, rows.imag]) @ basis.T))
+def _restored(modes: Tensor, diagonal: Tensor, hidden: Tensor) -> Tensor:
+    """U (diag − H) Uᴴ for ``modes`` ``[items, n, n]``, whose last few ``hidden`` couples."""
+    count = hidden.shape[-1]
+    shortfall = pad(modes[..., -count:] @ hidden, (modes.shape[-1] - count, 0))
+    return (modes * diagonal.unsqueeze(-2) - shortfall) @ modes.mH
 
 
 def _adjoint(matrix: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torchchan.trackers.hybrid.algebra import eigenmodes, power
+from torchchan.trackers.hybrid.posterior.fit import WindowFit
 from torchchan.trackers.hybrid.scoring import path_responses, quantiles, scoring_step
 from torchchan.trackers.hybrid.site import SitePrior
-from torchchan.trackers.hybrid.stages import WindowFit
 
 _ITERATIONS = 10
 # Of a path's squared Doppler spread over the site's mean.
@@ -51,9 +51,9 @@ class ModeChoice(nn.Module):
         waves, evidence = _paths(fit, rank)
         logit, known = (evidence @ self.blend.to(evidence))[:, None, None], site.share(total)
         share = torch.sigmoid(logit) * (1 - known)
-        delay, log_power, centroid = site.paths(fit.delays.tones, total)
+        delay, log_power, centroid = site.paths(fit.window.delays.tones, total)
         emphases = site.emphases(total).clamp_min(_STILLEST)
-        fixed = path_responses(delay, log_power + emphases.log(), fit.delays.tones)
+        fixed = path_responses(delay, log_power + emphases.log(), fit.window.delays.tones)
         fixed = fixed * (known * total).sqrt()
         waves = torch.cat([fixed, waves * (torch.sigmoid(-logit) * (1 - known) + _TINY).sqrt()], 1)
 
@@ -64,7 +64,7 @@ class ModeChoice(nn.Module):
         strength = strength[:, -rank:] + 1e-7 * strength[:, -1:] + _TINY
         whitening = vectors[..., -rank:].mT * strength.rsqrt().unsqueeze(-1)
         responses = whitening @ (seen.mH @ waves + share * solution.responses)
-        prior = power(waves).sum(1) + share[:, 0] * fit.delays.tone_power(fit.profile)
+        prior = power(waves).sum(1) + share[:, 0] * fit.window.delays.tone_power(fit.profile)
         leftover = (prior - power(responses).sum(1)).clamp_min(0)
         mixing = whitening.conj() @ seen[:, : len(delay)].mT
         drift = (mixing * (2 * math.pi * centroid)) @ mixing.mH
@@ -98,10 +98,12 @@ def decoupling(responses: Tensor, weight: Tensor, noise: Tensor) -> Tensor:
 
 def _paths(fit: WindowFit, count: int) -> tuple[Tensor, Tensor]:
     """The paths' responses ``[items, count, tones]``, and how far to trust them, ``[items, 5]``."""
-    solution, tones = fit.solution, fit.delays.tones
+    solution, tones = fit.solution, fit.window.delays.tones
     data, snapshots, gain = solution.snapshots()
     snr = gain / (fit.noise + 1e-6 * gain * solution.strength[:, -1])
-    data = data * (fit.amplitude * (snr / gain / snapshots / fit.scale).sqrt())[:, None, None]
+    data = (
+        data * (fit.window.amplitude * (snr / gain / snapshots / fit.scale).sqrt())[:, None, None]
+    )
     sample, projection = data.mT @ data.conj(), solution.projection * snr.sqrt()[:, None, None]
     delay, log_power = quantiles(fit.profile, snr * tones, count)
     for _ in range(_ITERATIONS):

@@ -10,11 +10,11 @@ from torchchan.filters import Gaussian, Mixture
 from torchchan.filters.steps import matvec
 from torchchan.trackers.hybrid.algebra import power
 from torchchan.trackers.hybrid.interference import CellNoise
+from torchchan.trackers.hybrid.posterior.fit import WindowFit
 from torchchan.trackers.hybrid.recursion.eigenmodes import ModeChoice, decoupling
 from torchchan.trackers.hybrid.recursion.fading import ORDER, FadingBank, FadingModes
-from torchchan.trackers.hybrid.recursion.innovations import judged, observations
+from torchchan.trackers.hybrid.recursion.innovations import judged, jumps, observations
 from torchchan.trackers.hybrid.site import SitePrior
-from torchchan.trackers.hybrid.stages import WindowFit
 
 _MOST_EIGENMODES = 36
 _BIAS_PILOTS = 300
@@ -82,7 +82,8 @@ class EigenmodeFilter(nn.Module):
             recent: The mean weight of each tone in the latest pilot symbols, ``[items, tones]``.
         """
         solution, antennas = fit.solution, fit.solution.fitted.shape[1]
-        rank = min(8 + fit.delays.tones // 5, max(_MOST_EIGENMODES, fit.delays.tones // 9))
+        delays = fit.window.delays
+        rank = min(8 + delays.tones // 5, max(_MOST_EIGENMODES, delays.tones // 9))
         responses, leftover, drift, speed = self.choice(fit, site, rank)
         turning = decoupling(responses, recent / fit.tone_noise, fit.noise_variance / fit.scale)
         responses, drift = turning.mT @ responses, turning.mH @ drift @ turning
@@ -92,7 +93,7 @@ class EigenmodeFilter(nn.Module):
             probability = old.log_probability[:, 0, 0].exp()
             focus = bank.likeliest(old.focus, probability, focus)
         prior = bank.prior(speed, focus)
-        responses = responses * fit.delays.centring.conj() * fit.has_pilots[:, None, None]
+        responses = responses * delays.centring.conj() * fit.window.has_pilots[:, None, None]
         # A centroid that is small beside the spread is mostly chance.
         centroid = fit.centroid
         rotation = 2 * math.pi * centroid**3 / (centroid.square() + fit.doppler.square() + _TINY)
@@ -176,7 +177,6 @@ class EigenmodeFilter(nn.Module):
             # that could bring it back would pass for interference.
             runaway = (power(before[0]) - _LARGEST_GAIN).clamp_min(0) / 10
             widening = (missed / (strength + missed / 4))[:, None, None] + runaway
-            covariance = covariance + widening[..., None, None, None] * prior
             variance = before[1] + widening
             nominal = (energy / (1 + trust * (variance @ sizes))).sum(1)
             cell_noise = 1 + self.noise_map.passing(nominal, count)
@@ -188,6 +188,8 @@ class EigenmodeFilter(nn.Module):
             bias = (bias * _BIAS_PILOTS + excess) / (_BIAS_PILOTS + pilots)
 
             row, observation = observations(responses, innovation, trust, before[0], variance)
+            jump = jumps(row, observation, before[0], variance)
+            covariance = covariance + (widening + jump)[..., None, None, None] * prior
             predicted = Mixture(Gaussian(mean, covariance), log_probability)
             belief, _ = stepper.update(predicted, observation, row, 1.0, block_axes=2)
             moments.append((*_gain_moments(*belief.modes, belief.log_probability), *before))

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from torchchan.filters.steps import matvec
 from torchchan.trackers.hybrid.algebra import power
-from torchchan.trackers.hybrid.changes import missed_power
+from torchchan.trackers.hybrid.posterior.changes import missed_power
 from torchchan.trackers.hybrid.recursion.fading import ORDER
 
 _OUTSIDE = 0.3
+# A gain's innovation over its variance, from which it counts as a jump, and a jump's largest power.
+_SURPRISING, _LARGEST_JUMP = 8.0, 25.0
 _TINY = 1e-12
 
 
@@ -98,3 +100,21 @@ def observations(
     precision = (learned / (kept * variance)).sqrt()
     row = torch.nn.functional.pad(precision[..., None, None], (0, ORDER - 1))
     return row, (precision * (mean + shift / learned)).unsqueeze(-1)
+
+
+def jumps(row: Tensor, observation: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """The power ``[items, A, R]`` of each gain's innovation, where that is far beyond chance.
+
+    A timing step moves the weak gains by many times their prior. Taken for fading, it would select
+    the fastest mode, whose wide belief then spoils the others for dozens of symbols.
+
+    Args:
+        row: From ``observations``.
+        observation: Likewise.
+        mean: Of the gains before the symbol.
+        variance: Likewise.
+    """
+    seen = row[..., 0, 0]
+    energy, expected = power(observation[..., 0] - seen * mean), 1 + seen.square() * variance
+    share = _ramp(energy / expected, _SURPRISING, 2 * _SURPRISING)
+    return (share * (energy - expected) / (seen.square() + 1e-3)).clamp_max(_LARGEST_JUMP)
