@@ -163,9 +163,8 @@ def _weigh_diffuse(
     usual = median(gain)
     scale = usual / gain[:, None]
     # Rounding in the covariance must not outweigh the noise.
-    white_noise = np.diag(
-        noise + 1e-11 * covariance.diagonal().real * np.maximum(scale[:, 0], 1) ** 2
-    )
+    rounding = 1e-11 * covariance.diagonal().real * np.maximum(scale[:, 0], 1) ** 2
+    white_noise = np.diag(noise + rounding)
     if np.abs(scale - 1).max() > 1e-5:
         fitted = covariance @ np.linalg.solve(covariance + white_noise, values)
         values = fitted * scale + (values - fitted) * np.minimum(scale, 1)

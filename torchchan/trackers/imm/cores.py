@@ -21,6 +21,7 @@ from typing import Any
 from threadpoolctl import LibController, ThreadpoolController
 
 _IDLE_SECONDS = 300
+_TAKEN = ".taken"
 _limiting = threading.Lock()
 
 
@@ -76,14 +77,14 @@ def in_processes(
         for helper in helpers if paths else ():
             helper.result()
         for number, path in paths.items():
-            yield number, _read(path)
+            yield number, _read(path.with_suffix(_TAKEN))
 
 
 def _claim(path: Path) -> bool:
-    """Whether this process is the first to ask for the call in a file."""
+    """Take the call in a file by renaming that, unless another process has done so."""
     try:
-        path.with_suffix(".taken").touch(exist_ok=False)
-    except (FileExistsError, FileNotFoundError):
+        path.rename(path.with_suffix(_TAKEN))
+    except FileNotFoundError:
         return False
     return True
 
@@ -119,7 +120,8 @@ def _pool(count: int, _owner: int) -> Executor:
 def _help(function: Callable[..., Any], paths: list[Path]) -> None:
     """Replace each call that is still free by its result."""
     for path in filter(_claim, paths):
-        _write(path, function(*_read(path)))
+        taken = path.with_suffix(_TAKEN)
+        _write(taken, function(*_read(taken)))
     if not gc.get_freeze_count():
         # loky collects garbage every second. Over all of PyTorch that takes a third of the time.
         gc.freeze()

@@ -73,7 +73,7 @@ class Layout:
         self.tones = np.tile(tones - middles[:, None], (self.batch, 1))
         self.off_centre = bool(self.middles.any())
         self.in_order = self.order == sorted(self.order)
-        # Then the tracker's axes are the user's, but for their grouping.
+        # A plain layout is the user's own, so a reshape is all that it needs.
         self.plain = self.as_given and self.antennas == 1
 
     @staticmethod

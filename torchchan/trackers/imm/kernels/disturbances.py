@@ -26,7 +26,7 @@ _MOST_RANK = 64
 _MOST_INFLATION = 16.0
 # The level moves when this many nats speak for it, of which one symbol gives at most a quarter.
 _LEVEL_EVIDENCE = 14.0
-# Unless the noise of all its pilots is under this share of the level.
+# That limit does not hold for a symbol whose noise is under this share of the level on all pilots.
 _QUIETER = 0.25
 
 
@@ -186,7 +186,7 @@ def follow_level(noise: Noise, antenna: int, eq: Equations, work: Bursts, least:
     for side in range(2):
         test, factor = noise.cusum[antenna, side], 0.5 if side else 2.0
         nats = number * (ratio * (1 - 1 / factor) - math.log(factor))
-        # Nothing passing can make the noise far less, as an impulse makes it more.
+        # One loud symbol may be an impulse, but one quiet symbol shows that the noise has fallen.
         test[0] += nats if side and quiet else min(nats, 0.26 * _LEVEL_EVIDENCE)
         # The mean of the logarithms is not thrown by one impulse. The last term is its bias.
         test[1] += math.log(ratio) + 0.5 / number

@@ -117,12 +117,8 @@ def arrived(
     if not pilots:
         wrong[:] = _gone(state.oscillator, 0.0)
         return False, False
-    if (
-        replaced
-        and not vanished
-        and settings.on.dropouts
-        and state.oscillator.idle[0] <= _REPLACED_SYMBOLS
-    ):
+    replaced &= state.oscillator.idle[0] <= _REPLACED_SYMBOLS
+    if replaced and not vanished and settings.on.dropouts:
         wrong[:] = _DROPOUT_LASTS
         return False, False
     missed = vanished = vanished and settings.on.dropouts
