@@ -73,6 +73,8 @@ class Snapshots(NamedTuple):
 class Window:
     """The pilots on a comb; cells are ``[symbols, antennas, pilots]``.
 
+    With ``even``, symbols whose precision keeps changing are brought to the same noise.
+
     Attributes:
         weight: Each tone's mean precision, ``[pilots]``.
         cells: Unbiased whatever the estimate, and free of aliases if it is right. Their noise is
@@ -80,7 +82,7 @@ class Window:
         count: Symbols times antennas.
     """
 
-    def __init__(self, pilots: PilotRows, comb: Comb) -> None:
+    def __init__(self, pilots: PilotRows, comb: Comb, even: bool = False) -> None:
         self.comb, self.time = comb, pilots.time
         weight = pilots.weight.take(comb.columns, -1)
         self.count = weight[..., 0].size
@@ -91,7 +93,7 @@ class Window:
         antenna = np.maximum(antenna, 1e-30)[:, None]
         self._share = weight / (self.weight * antenna)
         self.fixed = bool(self._share.min() > 0)
-        if self.fixed and len(weight) > 2:
+        if even and self.fixed and len(weight) > 2:
             _even_out(self._share)
         self._value = pilots.value.take(comb.columns, -1) * np.sqrt(antenna)
         self._estimate = pilots.estimate.take(comb.columns, -1) * np.sqrt(antenna)

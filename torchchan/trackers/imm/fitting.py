@@ -228,7 +228,7 @@ def _learn(
     basis, power = old.basis.T, old.power[: len(old.basis)]
 
     def learned(used: np.ndarray, comb: Comb, start: Known) -> tuple[Statistics, _Windows]:
-        own = _windows(pilots, used, comb, onset)
+        own = _windows(pilots, used, comb, onset, settings.align)
         return learn(*own, tones, nominal, start, unit, rivals), own
 
     rounds = _MOST_ROUNDS if on.drift and not wild(rows, rates, TIMING) else 1
@@ -289,18 +289,17 @@ def _nominal_weight(evidence: _Evidence, used: np.ndarray) -> np.ndarray:
     return nominal / noise.shape
 
 
-def _windows(pilots: PilotRows, used: np.ndarray, comb: Comb, onset: int) -> _Windows:
+def _windows(pilots: PilotRows, used: np.ndarray, comb: Comb, onset: int, even: bool) -> _Windows:
     """Of the ``used`` symbols since the channel last changed, and of those before."""
     if len(used) == len(pilots.time) and pilots.time[0] >= onset:
-        return Window(pilots, comb), None
+        return Window(pilots, comb, even), None
     recent = used[pilots.time[used] >= onset]
     if not len(recent) or not pilots.weight[recent][..., comb.columns].any((0, 1)).all():
         recent = used
     earlier = used[: len(used) - len(recent)]
-    before = (
-        Window(pilots.rows(earlier), comb) if len(earlier) > 1 and len(recent) < _SETTLED else None
-    )
-    return Window(pilots.rows(recent), comb), before
+    needed = len(earlier) > 1 and len(recent) < _SETTLED
+    before = Window(pilots.rows(earlier), comb, even) if needed else None
+    return Window(pilots.rows(recent), comb, even), before
 
 
 def _noise(
