@@ -170,11 +170,9 @@ class Stream:
         """Where in ``cells`` a signal arrives, if the channel so far has been faint or none."""
         model = self.state.model
         snr = sum(model.power[: len(model.basis)].tolist())
-        if not 0 < snr < max(_FAINT * np.count_nonzero(model.weight), _NOISE_POWER):
-            return None
         symbols = min(self.record.symbols + self.schedule.due, WINDOW)
         faint_channel = snr * symbols * len(self.state.noise.level) > _NOISE_POWER
-        if faint_channel and snr > _FAINT * np.count_nonzero(model.weight):
+        if not snr > 0 or (faint_channel and snr > _FAINT * np.count_nonzero(model.weight)):
             return None
         rows = self.record.latest(EARLIER)
         value, weight = (np.concatenate(pair) for pair in zip(rows[:2], cells[:2], strict=True))
